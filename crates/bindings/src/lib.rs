@@ -1,0 +1,3 @@
+//! Node-API bindings: they convert values and errors, and nothing else.
+
+pub mod boundary;

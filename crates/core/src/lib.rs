@@ -1,0 +1,10 @@
+//! CPU inference for language models and graph transformers. This crate knows nothing of Node.
+//!
+//! Dependencies point one way: [`tensor`] <- `graph` <- `transformer`.
+
+mod error;
+pub mod tensor;
+#[cfg(feature = "transformer")]
+pub mod transformer;
+
+pub use error::{Error, ErrorCode, Result, catch_panic};

@@ -1,0 +1,1 @@
+//! Language models and graph transformers: loading, the forward pass and generation.

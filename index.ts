@@ -1,0 +1,2 @@
+export type { ErrorCode } from './src/errors.js';
+export { ConfigError, GenerationError, ModelLoadError, OutOfMemoryError, TokenloomError } from './src/errors.js';
