@@ -1,0 +1,74 @@
+import { native } from '../native.js';
+
+/** A tensor as it crosses into and out of the addon. */
+export interface RawTensor {
+  readonly shape: readonly number[];
+  readonly data: Float32Array;
+}
+
+/** Weights repacked for the kernels. */
+export interface NativeMatrix {
+  readonly bytes: number;
+  dequantize(): RawTensor;
+}
+
+/** A layer: a function of one or more tensors. */
+export interface NativeLayer {
+  forward(inputs: readonly RawTensor[], options: NativeLayerOptions): RawTensor;
+  forwardAsync(inputs: readonly RawTensor[], options: NativeLayerOptions): Promise<RawTensor>;
+}
+
+/** What a call of a layer takes besides tensors. */
+export interface NativeLayerOptions {
+  offset?: number;
+  pattern?: NativePattern;
+}
+
+/** Which keys a query sees. */
+export interface NativePattern {
+  seqLen?: number;
+  causal: boolean;
+  window?: number;
+  sinks?: number;
+  blockSize?: number;
+  blocks?: number;
+}
+
+/** The arguments of `new RoPE`. */
+export interface NativeRope {
+  headDim: number;
+  maxPositions: number;
+  theta: number;
+}
+
+interface NnAddon {
+  tensorFillNormal(data: Float32Array, mean: number, std: number, seed: number): void;
+  tensorArithmetic(operation: string, left: RawTensor, right: RawTensor): RawTensor;
+  tensorMatmul(left: RawTensor, right: RawTensor): RawTensor;
+  tensorMatmulAsync(left: RawTensor, right: RawTensor): Promise<RawTensor>;
+  tensorTranspose(tensor: RawTensor, first: number, second: number): RawTensor;
+  tensorSlice(tensor: RawTensor, axis: number, start: number, end: number): RawTensor;
+  tensorConcat(tensors: readonly RawTensor[], axis: number): RawTensor;
+  tensorAlongAxis(operation: string, tensor: RawTensor, axis: number): RawTensor;
+  tensorActivate(activation: string, tensor: RawTensor): RawTensor;
+  packMatrix(tensor: RawTensor, quantize?: string): NativeMatrix;
+  linearLayer(weight: NativeMatrix): NativeLayer;
+  normLayer(centre: boolean, weight: RawTensor, bias: RawTensor | undefined, eps: number): NativeLayer;
+  ropeLayer(rope: NativeRope): NativeLayer;
+  feedForwardLayer(
+    activation: string,
+    gate: NativeMatrix | undefined,
+    up: NativeMatrix,
+    down: NativeMatrix,
+  ): NativeLayer;
+  attentionLayer(weights: readonly NativeMatrix[], heads: number, kvHeads: number, rope?: NativeRope): NativeLayer;
+  sparseAttentionLayer(): NativeLayer;
+  maskVisiblePairs(pattern: NativePattern): number;
+  maskAllows(pattern: NativePattern, query: number, key: number): boolean;
+  maskToDense(pattern: NativePattern, out: Float32Array): void;
+  readSafetensors(path: string): Promise<{ name: string; tensor: RawTensor }[]>;
+  writeSafetensors(path: string, names: readonly string[], tensors: readonly RawTensor[]): Promise<void>;
+}
+
+/** The part of the addon behind `tokenloom/nn`. */
+export const addon = (): NnAddon => native<NnAddon>();
