@@ -1,15 +1,34 @@
-// Builds the addon for this machine and puts it where src/native.ts looks first.
+// Builds the addon and puts it where src/native.ts looks first.
+//
+//   node scripts/build-native.mjs                                      for this machine
+//   node scripts/build-native.mjs --platform NAME --target TRIPLE      for a release; --zig links with cargo-zigbuild
+//
 // It builds the whole workspace, as `cargo test` does, so that both share one compilation.
 import { spawnSync } from 'node:child_process';
 import { copyFileSync, mkdirSync, renameSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import { fileURLToPath } from 'node:url';
+import { parseArgs } from 'node:util';
 
 const root = new URL('..', import.meta.url);
 const { platformName } = createRequire(import.meta.url)('../dist/src/platform.js');
+const { platform, target, zig } = parseArgs({
+  options: {
+    platform: { type: 'string', default: platformName() },
+    target: { type: 'string' },
+    zig: { type: 'boolean' },
+  },
+}).values;
 
-const cargo = spawnSync('cargo', ['build', '--release', '--workspace', '--message-format=json-render-diagnostics'], {
+const command = [zig ? 'zigbuild' : 'build', '--release', '--workspace', '--message-format=json-render-diagnostics'];
+if (target) command.push('--target', target);
+const env = { ...process.env };
+// Rust links musl statically by default, and then cannot make a shared library.
+if (platform.endsWith('-musl')) env.RUSTFLAGS = `${env.RUSTFLAGS ?? ''} -C target-feature=-crt-static`;
+
+const cargo = spawnSync('cargo', command, {
   cwd: root,
+  env,
   encoding: 'utf8',
   maxBuffer: 1 << 28,
   stdio: ['ignore', 'pipe', 'inherit'],
@@ -25,7 +44,7 @@ const library = cargo.stdout
   .filenames.find((name) => /\.(so|dylib|dll)$/.test(name));
 
 // Renamed into place: writing over an addon that a process has mapped would crash that process.
-const addon = fileURLToPath(new URL(`dist/tokenloom.${platformName()}.node`, root));
+const addon = fileURLToPath(new URL(`dist/tokenloom.${platform}.node`, root));
 mkdirSync(new URL('dist', root), { recursive: true });
 copyFileSync(library, `${addon}.tmp`);
 renameSync(`${addon}.tmp`, addon);

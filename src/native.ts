@@ -1,13 +1,73 @@
-import { join } from 'node:path';
-import { errorFor, invalidArgument, TokenloomError } from './errors.js';
-import { platformName } from './platform.js';
+import { existsSync } from 'node:fs';
+import { dirname, join } from 'node:path';
+import { errorFor, invalidArgument, ModelLoadError, TokenloomError } from './errors.js';
+import { PREBUILT_PLATFORMS, platformName } from './platform.js';
+
+const BUILD_FROM_SOURCE = 'install Rust and then tokenloom from its git repository, which builds the addon';
 
 let addon: unknown;
 
 /** The addon, loaded on first use. Each caller declares the part of it that it needs. */
 export function native<Part>(): Part {
-  addon ??= require(join(__dirname, '..', `tokenloom.${platformName()}.node`));
+  addon ??= loadAddon();
   return addon as Part;
+}
+
+/** A build from source lies beside the code, and works on any platform. A release has a package for each. */
+function loadAddon(): unknown {
+  const platform = platformName();
+  const fileName = `tokenloom.${platform}.node`;
+  const manifest = join(__dirname, '..', '..', 'package.json');
+  if (!existsSync(join(__dirname, 'platform.js'))) {
+    throw new ModelLoadError(
+      'NOT_FOUND',
+      'tokenloom was copied into a bundle, where it cannot find its native addon. ' +
+        'Mark the package as external (with esbuild: --external:tokenloom).',
+    );
+  }
+  const local = join(__dirname, '..', fileName);
+  const file = existsSync(local) ? local : join(platformPackage(platform, require(manifest).version), fileName);
+  try {
+    return require(file);
+  } catch (cause) {
+    const reason = (cause as Error).message.split('\n')[0];
+    throw new ModelLoadError(
+      'CORRUPT_FILE',
+      `the native addon ${file} does not load: ${reason}. Install tokenloom again; ` +
+        `if a system library is missing or too old, ${BUILD_FROM_SOURCE}.`,
+      { cause },
+    );
+  }
+}
+
+/** The folder of the installed package that holds this platform's addon. */
+function platformPackage(platform: string, version: string): string {
+  if (!PREBUILT_PLATFORMS.includes(platform)) {
+    throw new ModelLoadError(
+      'UNSUPPORTED',
+      `tokenloom has no prebuilt addon for ${platform}, only for ${PREBUILT_PLATFORMS.join(', ')}. ` +
+        `To try it here, ${BUILD_FROM_SOURCE}.`,
+    );
+  }
+  const name = `tokenloom-${platform}`;
+  const install = `run \`npm install ${name}@${version}\``;
+  let manifest: string;
+  try {
+    manifest = require.resolve(`${name}/package.json`);
+  } catch (cause) {
+    throw new ModelLoadError(
+      'NOT_FOUND',
+      `the package ${name}, which holds tokenloom's native addon, is not installed. That happens when optional ` +
+        'dependencies are omitted, or when node_modules or the lockfile comes from another platform. ' +
+        `To fix it, ${install}; in a checkout of tokenloom, run \`npm run build\`.`,
+      { cause },
+    );
+  }
+  const installed: string = require(manifest).version;
+  if (installed !== version) {
+    throw new ModelLoadError('UNSUPPORTED', `tokenloom ${version} cannot use ${name} ${installed}: ${install}.`);
+  }
+  return dirname(manifest);
 }
 
 /** The addon's errors are `[CODE] message`; any other comes from napi's conversion of an argument. */
