@@ -1,0 +1,5 @@
+//! Reads checkpoints into a transformer.
+
+pub mod files;
+pub mod gguf;
+mod mapped;
