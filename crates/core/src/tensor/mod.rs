@@ -1,1 +1,22 @@
-//! Tensors.
+//! Numbers and the machinery that multiplies them: formats, packed weights, SIMD kernels and threads.
+
+mod attention;
+mod buffer;
+mod formats;
+pub(crate) mod kernels;
+mod matmul;
+mod packed;
+mod quantize;
+mod threads;
+
+pub use attention::{AttentionPattern, AttentionScratch, DenseAttention, KvType, PAGE_TOKENS};
+#[cfg(feature = "transformer")]
+pub(crate) use attention::{Attention, HeadLayout, Queries};
+#[cfg(feature = "transformer")]
+pub(crate) use buffer::Buffer;
+pub use formats::DType;
+pub use kernels::{Activation, KernelSet};
+pub use matmul::{MatmulScratch, Product};
+pub use packed::{MatrixShape, PackedMatrix};
+pub use quantize::Quantize;
+pub use threads::{Compute, MAX_THREADS, Turn, default_threads, usable_cores};

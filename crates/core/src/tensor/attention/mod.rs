@@ -1,0 +1,208 @@
+//! Attention over paged keys and values.
+//!
+//! Keys are taken in spans that begin at fixed positions. Each span gives a query a partial result of its own, and
+//! those are merged in order. So the bits of a result do not depend on which queries run together, nor on whether one
+//! thread takes all the spans or several share them.
+#![allow(unsafe_code, reason = "hands each output row to one task")]
+
+mod dense;
+mod page;
+mod pattern;
+
+use std::cell::RefCell;
+use std::ops::Range;
+
+pub use dense::DenseAttention;
+pub(crate) use page::HeadLayout;
+pub use page::{KvType, PAGE_TOKENS};
+pub use pattern::AttentionPattern;
+
+use super::Compute;
+use super::kernels::attention::{MAX_ROWS, SPAN_PAGES, SPAN_TOKENS, Span, Visible, partial_len};
+use super::kernels::KernelSet;
+use super::threads::Disjoint;
+
+/// The queries of one sequence: the last `count` of its `keys` positions.
+#[derive(Clone, Copy)]
+pub(crate) struct Queries {
+    pub count: usize,
+    pub keys: usize,
+}
+
+/// One layer's attention, for a batch of sequences.
+pub(crate) struct Attention<'a> {
+    pub heads: usize,
+    pub kv_heads: usize,
+    pub layout: HeadLayout,
+    pub scale: f32,
+    pub softcap: Option<f32>,
+    pub pattern: AttentionPattern,
+    /// The page of `(sequence, page number, KV head)`. It is asked only for pages that some query sees.
+    pub page: &'a (dyn Fn(usize, usize, usize) -> &'a [u8] + Sync),
+}
+
+/// Rows that share a KV head and are served in one pass over its keys. A sequence's rows are `[query][head of the group]`.
+#[derive(Clone)]
+struct Bundle {
+    sequence: usize,
+    queries: Queries,
+    /// The sequence's first token in the batch.
+    first_token: usize,
+    kv_head: usize,
+    rows: Range<usize>,
+}
+
+/// Buffers that attention reuses.
+#[derive(Default)]
+pub struct AttentionScratch {
+    bundles: Vec<Bundle>,
+    /// `(bundle, span)`, when threads share the spans.
+    pieces: Vec<(usize, usize)>,
+    partials: Vec<f32>,
+}
+
+thread_local!(static WORKSPACE: RefCell<Vec<f32>> = RefCell::default());
+
+/// Lends `len` floats of this thread's workspace, aligned to a cache line.
+fn with_workspace(len: usize, work: impl FnOnce(&mut [f32])) {
+    WORKSPACE.with_borrow_mut(|workspace| {
+        workspace.resize(workspace.len().max(len + 16), 0.0);
+        let skip = workspace.as_ptr().align_offset(64).min(16);
+        work(&mut workspace[skip..skip + len]);
+    });
+}
+
+impl Attention<'_> {
+    /// `q` and `out` are `[token, head, head_dim]`, one sequence after another.
+    pub fn run(
+        &self,
+        compute: &Compute,
+        sequences: impl Iterator<Item = Queries>,
+        q: &[f32],
+        out: &mut [f32],
+        scratch: &mut AttentionScratch,
+    ) {
+        let AttentionScratch { bundles, pieces, partials } = scratch;
+        self.plan(sequences, bundles);
+        let (set, out) = (compute.kernels(), Disjoint::new(out));
+        let row_len = partial_len(self.layout.head_dim);
+        let rows = bundles.iter().map(|bundle| bundle.rows.len()).max().unwrap_or(0);
+        let (queries_len, bundle_len) = (MAX_ROWS * self.layout.head_dim, rows * row_len);
+
+        pieces.clear();
+        if compute.threads() > 1 && bundles.len() < 2 * compute.threads() {
+            pieces.extend(bundles.iter().enumerate().flat_map(|(index, bundle)| self.spans(bundle).map(move |span| (index, span))));
+        }
+        if pieces.len() <= bundles.len() {
+            return compute.for_each(bundles.len(), |index| {
+                with_workspace(2 * bundle_len + queries_len, |workspace| {
+                    let (merged, rest) = workspace.split_at_mut(bundle_len);
+                    let (partial, queries) = rest.split_at_mut(bundle_len);
+                    let bundle = &bundles[index];
+                    self.gather(set, bundle, q, queries);
+                    for (order, span) in self.spans(bundle).enumerate() {
+                        self.attend_span(set, bundle, span, queries, if order == 0 { merged } else { partial });
+                        if order > 0 {
+                            set.merge_partials(&mut merged[..bundle.rows.len() * row_len], partial, row_len);
+                        }
+                    }
+                    // SAFETY: each bundle is finished once.
+                    unsafe { self.finish(set, bundle, merged, &out) };
+                });
+            });
+        }
+
+        // Too few bundles to occupy the threads, as when one long sequence is decoded: share out the spans.
+        partials.resize(partials.len().max(pieces.len() * bundle_len), 0.0);
+        let mut partials = &mut partials[..pieces.len() * bundle_len];
+        compute.for_each_chunk(partials, bundle_len, |index, partial| {
+            with_workspace(queries_len, |queries| {
+                let (bundle, span) = (&bundles[pieces[index].0], pieces[index].1);
+                self.gather(set, bundle, q, queries);
+                self.attend_span(set, bundle, span, queries, partial);
+            });
+        });
+        for bundle in bundles.iter() {
+            let (own, others) = partials.split_at_mut(self.spans(bundle).count() * bundle_len);
+            let (merged, later) = own.split_at_mut(bundle_len);
+            for partial in later.chunks_exact(bundle_len) {
+                set.merge_partials(&mut merged[..bundle.rows.len() * row_len], partial, row_len);
+            }
+            // SAFETY: no other thread is running.
+            unsafe { self.finish(set, bundle, merged, &out) };
+            partials = others;
+        }
+    }
+
+    fn group(&self) -> usize {
+        self.heads / self.kv_heads
+    }
+
+    fn plan(&self, sequences: impl Iterator<Item = Queries>, bundles: &mut Vec<Bundle>) {
+        bundles.clear();
+        let mut first_token = 0;
+        for (sequence, queries) in sequences.enumerate() {
+            let rows = queries.count * self.group();
+            for kv_head in 0..self.kv_heads {
+                let ranges = (0..rows).step_by(MAX_ROWS).map(|row| row..rows.min(row + MAX_ROWS));
+                bundles.extend(ranges.map(|rows| Bundle { sequence, queries, first_token, kv_head, rows }));
+            }
+            first_token += queries.count;
+        }
+    }
+
+    fn visible(&self, bundle: &Bundle, row: usize) -> Visible {
+        let Queries { count, keys } = bundle.queries;
+        let recent = self.pattern.visible(keys.saturating_sub(count) + row / self.group(), keys);
+        Visible { sinks: self.pattern.sinks.min(recent.start), start: recent.start, end: recent.end }
+    }
+
+    fn visible_to_any(&self, bundle: &Bundle) -> Visible {
+        self.visible(bundle, bundle.rows.start).through(self.visible(bundle, bundle.rows.end - 1))
+    }
+
+    /// The spans in which some row sees a key, in order.
+    fn spans(&self, bundle: &Bundle) -> impl Iterator<Item = usize> + use<> {
+        let Visible { sinks, start, end } = self.visible_to_any(bundle);
+        let sink_spans = sinks.div_ceil(SPAN_TOKENS);
+        (0..sink_spans).chain((start / SPAN_TOKENS).max(sink_spans)..end.div_ceil(SPAN_TOKENS))
+    }
+
+    /// Where a row is in `q` and in the output.
+    fn row_range(&self, bundle: &Bundle, row: usize) -> Range<usize> {
+        let (token, head) = (bundle.first_token + row / self.group(), bundle.kv_head * self.group() + row % self.group());
+        let start = (token * self.heads + head) * self.layout.head_dim;
+        start..start + self.layout.head_dim
+    }
+
+    /// Copies the bundle's queries together, and scales them.
+    fn gather(&self, set: KernelSet, bundle: &Bundle, q: &[f32], queries: &mut [f32]) {
+        for (row, query) in bundle.rows.clone().zip(queries.chunks_exact_mut(self.layout.head_dim)) {
+            query.copy_from_slice(&q[self.row_range(bundle, row)]);
+        }
+        set.scale(&mut queries[..bundle.rows.len() * self.layout.head_dim], self.scale);
+    }
+
+    fn attend_span(&self, set: KernelSet, bundle: &Bundle, span: usize, queries: &[f32], partials: &mut [f32]) {
+        let seen = self.visible_to_any(bundle);
+        let pages = std::array::from_fn(|index| {
+            let page = span * SPAN_PAGES + index;
+            seen.meets_page(page * PAGE_TOKENS).then(|| (self.page)(bundle.sequence, page, bundle.kv_head))
+        });
+        let mut rows = [Visible::default(); MAX_ROWS];
+        for (visible, row) in rows.iter_mut().zip(bundle.rows.clone()) {
+            *visible = self.visible(bundle, row);
+        }
+        let span = Span { layout: self.layout, softcap: self.softcap, first_key: span * SPAN_TOKENS, pages };
+        set.attend_span(&span, &rows[..bundle.rows.len()], queries, partials);
+    }
+
+    /// # Safety
+    /// No other thread may finish the same bundle.
+    unsafe fn finish(&self, set: KernelSet, bundle: &Bundle, merged: &[f32], out: &Disjoint<f32>) {
+        for (row, partial) in bundle.rows.clone().zip(merged.chunks_exact(partial_len(self.layout.head_dim))) {
+            // SAFETY: every row is in one bundle only.
+            set.finish_partial(partial, unsafe { out.part(self.row_range(bundle, row)) });
+        }
+    }
+}

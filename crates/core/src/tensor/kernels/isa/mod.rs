@@ -1,0 +1,126 @@
+//! The operations that an instruction set must offer, on vectors of 16 lanes. Narrower sets use several registers
+//! for a vector, so that all share one weight layout.
+
+#[cfg(target_arch = "x86_64")]
+mod avx2;
+#[cfg(target_arch = "x86_64")]
+mod avx512;
+#[cfg(target_arch = "aarch64")]
+mod neon;
+mod scalar;
+
+#[cfg(target_arch = "x86_64")]
+pub(crate) use {avx2::Avx2, avx512::Avx512};
+#[cfg(target_arch = "aarch64")]
+pub(crate) use neon::Neon;
+pub(crate) use scalar::Scalar;
+
+/// Lanes in a vector, and rows in a panel of weights.
+pub(crate) const LANES: usize = 16;
+
+/// An instruction set. A value can only be made on a CPU that has it, so its methods are safe. [`Scalar`] is the
+/// specification of each.
+pub(crate) trait Isa: Copy {
+    /// 16 f32.
+    type F: Copy;
+    /// 16 i32, or 16 groups of four bytes.
+    type I: Copy;
+
+    /// Whether the registers hold two vectors of sums for each of eight tokens. Otherwise tiles are one vector wide.
+    const WIDE: bool;
+    /// Whether [`Self::dot`] takes weights of all 8 bits. Otherwise those go through [`Self::dot_signed`].
+    const UNSIGNED_BYTE_DOT: bool;
+    /// Whether [`Self::dot`] sums into pairs of i16, which [`Self::widen_add`] must empty before they overflow.
+    const NARROW_DOT: bool = false;
+    /// Whether [`Self::dot_bf16`] exists.
+    const BF16_DOT: bool = false;
+
+    /// Runs `kernel`, an `#[inline(always)]` closure, in a function of its own that may use this set's instructions.
+    fn enter<R>(self, kernel: impl FnOnce() -> R) -> R;
+
+    fn splat(self, value: f32) -> Self::F;
+    fn load(self, values: &[f32; LANES]) -> Self::F;
+    fn store(self, vector: Self::F) -> [f32; LANES];
+    fn load_f16(self, bits: &[u16; LANES]) -> Self::F;
+    fn store_f16(self, vector: Self::F) -> [u16; LANES];
+    fn add(self, a: Self::F, b: Self::F) -> Self::F;
+    fn sub(self, a: Self::F, b: Self::F) -> Self::F;
+    fn mul(self, a: Self::F, b: Self::F) -> Self::F;
+    fn div(self, a: Self::F, b: Self::F) -> Self::F;
+    /// `a * b + c`.
+    fn fma(self, a: Self::F, b: Self::F, c: Self::F) -> Self::F;
+    /// A NaN in `b` comes through.
+    fn max(self, a: Self::F, b: Self::F) -> Self::F;
+    /// A NaN in `b` comes through.
+    fn min(self, a: Self::F, b: Self::F) -> Self::F;
+    fn sum_lanes(self, vector: Self::F) -> f32;
+    fn max_lane(self, vector: Self::F) -> f32;
+    /// Whether `a >= b` in any lane.
+    fn any_at_least(self, a: Self::F, b: Self::F) -> bool;
+
+    /// To the nearest integer, ties to even.
+    fn round(self, vector: Self::F) -> Self::I;
+    fn to_float(self, vector: Self::I) -> Self::F;
+    fn to_bits(self, vector: Self::F) -> Self::I;
+    fn with_bits(self, vector: Self::I) -> Self::F;
+
+    fn splat_int(self, value: i32) -> Self::I;
+    fn load_bytes(self, bytes: &[u8; 4 * LANES]) -> Self::I;
+    /// One byte to each lane, sign-extended.
+    fn load_i8(self, bytes: &[i8; LANES]) -> Self::I;
+    /// One byte from each lane, which must fit.
+    fn store_i8(self, vector: Self::I) -> [i8; LANES];
+    fn and(self, a: Self::I, b: Self::I) -> Self::I;
+    fn xor(self, a: Self::I, b: Self::I) -> Self::I;
+    fn shift_left(self, vector: Self::I, bits: usize) -> Self::I;
+    /// Fills with zeros.
+    fn shift_right(self, vector: Self::I, bits: usize) -> Self::I;
+    /// Replaces each byte, which must be under 16, with that entry of `table`.
+    fn look_up(self, table: &[u8; 16], indexes: Self::I) -> Self::I;
+
+    /// Adds to each lane the products of its four unsigned `weights` and four signed `inputs`.
+    fn dot(self, sums: Self::I, weights: Self::I, inputs: Self::I) -> Self::I;
+
+    /// Like [`Self::dot`] for signed weights, always into i32. No input may be -128.
+    #[inline(always)]
+    fn dot_signed(self, _sums: Self::I, _weights: Self::I, _inputs: Self::I) -> Self::I {
+        unreachable!("only for sets without UNSIGNED_BYTE_DOT")
+    }
+
+    /// Adds both i16 halves of each lane of `narrow` to `sums`.
+    #[inline(always)]
+    fn widen_add(self, _sums: Self::I, _narrow: Self::I) -> Self::I {
+        unreachable!("only for sets with NARROW_DOT")
+    }
+
+    /// Adds to each lane the products of its two bf16 `weights` and two bf16 `inputs`.
+    #[inline(always)]
+    fn dot_bf16(self, _sums: Self::F, _weights: Self::I, _inputs: Self::I) -> Self::F {
+        unreachable!("only for sets with BF16_DOT")
+    }
+
+    /// Rounds to bf16, ties to even.
+    #[inline(always)]
+    fn store_bf16(self, _vector: Self::F) -> [u16; LANES] {
+        unreachable!("only for sets with BF16_DOT")
+    }
+
+    /// Asks for the cache line at `address`, which need not be valid.
+    fn prefetch(self, address: *const u8);
+}
+
+/// Defines [`Isa`] methods whose bodies are intrinsics.
+macro_rules! intrinsics {
+    ($(fn $name:ident($($argument:ident: $type:ty),*) $(-> $result:ty)? $body:block)+) => {
+        $(
+            #[inline(always)]
+            #[allow(unused_unsafe)]
+            fn $name(self, $($argument: $type),*) $(-> $result)? {
+                // SAFETY: `self` exists only on a CPU with these instructions. Memory is reached only through
+                // references to arrays of the size that the instruction reads, and transmutes are between plain data.
+                unsafe { $body }
+            }
+        )+
+    };
+}
+use intrinsics;

@@ -1,0 +1,31 @@
+//! SIMD kernels. Each is written once over the [`Isa`] trait, and compiled for every instruction set.
+//!
+//! The order of operations behind an output never depends on the tile that computes it, which is what makes results
+//! independent of batches and threads.
+#![allow(unsafe_code, reason = "intrinsics and raw pointers, behind functions that check lengths")]
+#![allow(clippy::needless_range_loop, reason = "indexed loops over constant bounds unroll into registers")]
+
+pub(crate) mod activations;
+pub(crate) mod attention;
+pub(crate) mod isa;
+pub(crate) mod math;
+pub(crate) mod matmul;
+mod set;
+mod tile;
+mod vector;
+
+pub(crate) use isa::{Isa, LANES};
+pub use set::KernelSet;
+pub(crate) use set::{Level, dispatch};
+pub use vector::Activation;
+
+/// Repeats `$body` with `$index` as each constant in turn, where the optimizer must not be left to choose a loop.
+macro_rules! unroll {
+    ($index:ident in [$($value:literal),+] $body:block) => {
+        $({
+            const $index: usize = $value;
+            $body
+        })+
+    };
+}
+pub(crate) use unroll;
