@@ -40,7 +40,14 @@ thread_local!(static SHARE_SCRATCH: RefCell<MatmulScratch> = RefCell::default())
 impl Compute {
     /// Multiplies `input`, `[tokens, cols]`, by the transpose of `matrix` into `out`, `[tokens, rows]`. Panics if the
     /// lengths disagree. A token's result has the same bits whatever the other tokens and the threads.
-    pub fn matmul(&self, input: &[f32], matrix: &PackedMatrix, bias: Option<&[f32]>, out: &mut [f32], scratch: &mut MatmulScratch) {
+    pub fn matmul(
+        &self,
+        input: &[f32],
+        matrix: &PackedMatrix,
+        bias: Option<&[f32]>,
+        out: &mut [f32],
+        scratch: &mut MatmulScratch,
+    ) {
         self.matmul_all(input, &mut [Product { matrix, bias, out }], scratch);
     }
 
@@ -123,6 +130,9 @@ fn prepare(set: KernelSet, threads: Option<&Compute>, layout: &InputLayout, inpu
     let prepare_tile = |tile: usize, out: &mut [u32]| layout.prepare_tile(set, input, tile, out);
     match threads {
         Some(threads) => threads.for_each_chunk(&mut prepared[..words], layout.tile_words(), prepare_tile),
-        None => prepared[..words].chunks_mut(layout.tile_words()).enumerate().for_each(|(tile, out)| prepare_tile(tile, out)),
+        None => prepared[..words]
+            .chunks_mut(layout.tile_words())
+            .enumerate()
+            .for_each(|(tile, out)| prepare_tile(tile, out)),
     }
 }

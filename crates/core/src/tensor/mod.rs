@@ -9,9 +9,9 @@ mod packed;
 mod quantize;
 mod threads;
 
-pub use attention::{AttentionPattern, AttentionScratch, DenseAttention, KvType, PAGE_TOKENS};
 #[cfg(feature = "transformer")]
 pub(crate) use attention::{Attention, HeadLayout, Queries};
+pub use attention::{AttentionPattern, AttentionScratch, DenseAttention, KvType, PAGE_TOKENS};
 #[cfg(feature = "transformer")]
 pub(crate) use buffer::Buffer;
 pub use formats::DType;

@@ -28,6 +28,8 @@ pub struct PackedMatrix {
     panels: Buffer,
 }
 
+type ReadRows<'a> = dyn Fn(Range<usize>, &mut [u8]) -> Result<()> + Sync + 'a;
+
 /// One panel's rows on their way in. Kept for each thread, since a model has tens of thousands of panels.
 #[derive(Default)]
 struct Staging {
@@ -41,7 +43,8 @@ thread_local!(static STAGING: RefCell<Staging> = RefCell::default());
 impl Staging {
     /// Quantizes the rows in `source`, each padded with zeros to whole blocks.
     fn quantize(&mut self, from: MatrixShape, to: Quantize) -> (&[u8], usize) {
-        let (blocks, source_row_bytes) = (from.cols.div_ceil(to.dtype().block_len()), from.cols * from.dtype.block_bytes());
+        let (blocks, source_row_bytes) =
+            (from.cols.div_ceil(to.dtype().block_len()), from.cols * from.dtype.block_bytes());
         let row_bytes = blocks * to.dtype().block_bytes();
         self.floats.clear();
         self.floats.resize(blocks * to.dtype().block_len(), 0.0);
@@ -66,12 +69,7 @@ impl PackedMatrix {
         Self::pack_from(compute, shape, quantize, &read)
     }
 
-    fn pack_from(
-        compute: &Compute,
-        shape: MatrixShape,
-        quantize: Option<Quantize>,
-        read: &(dyn Fn(Range<usize>, &mut [u8]) -> Result<()> + Sync),
-    ) -> Result<Self> {
+    fn pack_from(compute: &Compute, shape: MatrixShape, quantize: Option<Quantize>, read: &ReadRows) -> Result<Self> {
         let MatrixShape { dtype, rows, cols } = shape;
         ensure!(rows > 0 && cols > 0, InvalidArgument, "a matrix of shape [{rows}, {cols}] is empty");
         let row_bytes = dtype.row_bytes(cols).ok_or_else(|| {
@@ -109,7 +107,13 @@ impl PackedMatrix {
     }
 
     /// Packs `data`, which is `[rows, cols]`.
-    pub fn from_f32(compute: &Compute, data: &[f32], rows: usize, cols: usize, quantize: Option<Quantize>) -> Result<Self> {
+    pub fn from_f32(
+        compute: &Compute,
+        data: &[f32],
+        rows: usize,
+        cols: usize,
+        quantize: Option<Quantize>,
+    ) -> Result<Self> {
         Self::pack(compute, f32_shape(data, rows, cols)?, quantize, |range, out| {
             out.copy_from_slice(bytemuck::cast_slice(&data[range.start * cols..range.end * cols]));
             Ok(())
@@ -140,7 +144,8 @@ impl PackedMatrix {
         let mut matrix = Self::zeroed(shape)?;
         compute.for_each_chunk(&mut matrix.panels, matrix.panel_bytes, |index, panel| {
             let range = index * LANES..rows.min((index + 1) * LANES);
-            for (column, values) in bytemuck::cast_slice_mut(panel).chunks_exact_mut(LANES).zip(data.chunks_exact(rows)) {
+            for (column, values) in bytemuck::cast_slice_mut(panel).chunks_exact_mut(LANES).zip(data.chunks_exact(rows))
+            {
                 <[f32]>::copy_from_slice(&mut column[..range.len()], &values[range.clone()]);
             }
         });

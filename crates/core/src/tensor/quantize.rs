@@ -25,7 +25,8 @@ impl Quantize {
     /// Writes `values`, a whole number of blocks, in the file layout of [`Self::dtype`].
     pub(crate) fn encode(self, values: &[f32], out: &mut [u8]) {
         for (values, out) in values.as_chunks::<32>().0.iter().zip(out.chunks_exact_mut(self.dtype().block_bytes())) {
-            let extreme = values.iter().fold(0.0f32, |best, &value| if value.abs() > best.abs() { value } else { best });
+            let extreme =
+                values.iter().fold(0.0f32, |best, &value| if value.abs() > best.abs() { value } else { best });
             let scale = f16::from_f32(if self == Self::Int8 { extreme.abs() / 127.0 } else { extreme / -8.0 });
             let inverse = if scale.to_f32() == 0.0 { 0.0 } else { 1.0 / scale.to_f32() };
             out[..2].copy_from_slice(&scale.to_le_bytes());

@@ -27,7 +27,14 @@ pub struct DenseAttention {
 impl Compute {
     /// Attention for sequences of any lengths, which agree in all else. Rows of `q`, `k`, `v` and `out` are
     /// `[token, head, head_dim]`, one sequence after another. Masked keys cost nothing.
-    pub fn attend_dense(&self, sequences: &[DenseAttention], q: &[f32], k: &[f32], v: &[f32], out: &mut [f32]) -> Result<()> {
+    pub fn attend_dense(
+        &self,
+        sequences: &[DenseAttention],
+        q: &[f32],
+        k: &[f32],
+        v: &[f32],
+        out: &mut [f32],
+    ) -> Result<()> {
         let Some(&first) = sequences.first() else { return Ok(()) };
         check(sequences, [q.len(), out.len()], [k.len(), v.len()])?;
         let DenseAttention { heads, kv_heads, head_dim, scale, pattern, .. } = first;
@@ -63,7 +70,11 @@ impl Compute {
 fn check(sequences: &[DenseAttention], query_lengths: [usize; 2], key_lengths: [usize; 2]) -> Result<()> {
     let DenseAttention { heads, kv_heads, head_dim, scale, pattern, .. } = sequences[0];
     let heads_fit = kv_heads > 0 && heads > 0 && head_dim > 0 && heads % kv_heads == 0;
-    ensure!(heads_fit, InvalidArgument, "attention: {heads} heads of width {head_dim} cannot share {kv_heads} KV heads");
+    ensure!(
+        heads_fit,
+        InvalidArgument,
+        "attention: {heads} heads of width {head_dim} cannot share {kv_heads} KV heads"
+    );
     let sees_itself = pattern.window != Some(0) && pattern.blocks.is_none_or(|(size, count)| size > 0 && count > 0);
     ensure!(sees_itself, InvalidArgument, "attention: a window or block size of 0 leaves no key");
     for &DenseAttention { queries, keys, heads: h, kv_heads: kv, head_dim: dim, scale: s, pattern: p } in sequences {
@@ -73,10 +84,18 @@ fn check(sequences: &[DenseAttention], query_lengths: [usize; 2], key_lengths: [
         ensure!(placed, InvalidArgument, "attention: {queries} queries do not fit among {keys} keys");
     }
     let values = |heads: usize, tokens: fn(&DenseAttention) -> usize| {
-        sequences.iter().try_fold(0usize, |sum, sequence| sum.checked_add(tokens(sequence)))?.checked_mul(heads)?.checked_mul(head_dim)
+        sequences
+            .iter()
+            .try_fold(0usize, |sum, sequence| sum.checked_add(tokens(sequence)))?
+            .checked_mul(heads)?
+            .checked_mul(head_dim)
     };
     let filled = query_lengths.iter().all(|len| Some(*len) == values(heads, |sequence| sequence.queries))
         && key_lengths.iter().all(|len| Some(*len) == values(kv_heads, |sequence| sequence.keys));
-    ensure!(filled, InvalidArgument, "attention: lengths {query_lengths:?} and {key_lengths:?} do not fit the sequences");
+    ensure!(
+        filled,
+        InvalidArgument,
+        "attention: lengths {query_lengths:?} and {key_lengths:?} do not fit the sequences"
+    );
     Ok(())
 }

@@ -18,8 +18,8 @@ pub use page::{KvType, PAGE_TOKENS};
 pub use pattern::AttentionPattern;
 
 use super::Compute;
-use super::kernels::attention::{MAX_ROWS, SPAN_PAGES, SPAN_TOKENS, Span, Visible, partial_len};
 use super::kernels::KernelSet;
+use super::kernels::attention::{MAX_ROWS, SPAN_PAGES, SPAN_TOKENS, Span, Visible, partial_len};
 use super::threads::Disjoint;
 
 /// The queries of one sequence: the last `count` of its `keys` positions.
@@ -91,7 +91,12 @@ impl Attention<'_> {
 
         pieces.clear();
         if compute.threads() > 1 && bundles.len() < 2 * compute.threads() {
-            pieces.extend(bundles.iter().enumerate().flat_map(|(index, bundle)| self.spans(bundle).map(move |span| (index, span))));
+            pieces.extend(
+                bundles
+                    .iter()
+                    .enumerate()
+                    .flat_map(|(index, bundle)| self.spans(bundle).map(move |span| (index, span))),
+            );
         }
         if pieces.len() <= bundles.len() {
             return compute.for_each(bundles.len(), |index| {
@@ -170,7 +175,8 @@ impl Attention<'_> {
 
     /// Where a row is in `q` and in the output.
     fn row_range(&self, bundle: &Bundle, row: usize) -> Range<usize> {
-        let (token, head) = (bundle.first_token + row / self.group(), bundle.kv_head * self.group() + row % self.group());
+        let (token, head) =
+            (bundle.first_token + row / self.group(), bundle.kv_head * self.group() + row % self.group());
         let start = (token * self.heads + head) * self.layout.head_dim;
         start..start + self.layout.head_dim
     }

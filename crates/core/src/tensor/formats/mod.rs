@@ -79,7 +79,7 @@ impl DType {
 
     /// Bytes in a row of `cols` weights, or `None` if those are no whole number of blocks, or too many.
     pub fn row_bytes(self, cols: usize) -> Option<usize> {
-        (cols / self.block_len()).checked_mul(self.block_bytes()).filter(|_| cols % self.block_len() == 0)
+        (cols / self.block_len()).checked_mul(self.block_bytes()).filter(|_| cols.is_multiple_of(self.block_len()))
     }
 
     /// Converts little-endian `bytes` of this type to f32. Panics unless they hold exactly `out.len()` weights.

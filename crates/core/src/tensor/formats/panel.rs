@@ -142,7 +142,8 @@ impl Packing {
             let steps: [u32; 8] = bytemuck::pod_read_unaligned(&source.quants[block * BLOCK..][..BLOCK]);
             let mut write_plane = |(bits, below): (usize, usize)| {
                 for vector in 0..bits {
-                    let field = |index| ((steps[vector * 8 / bits + index] >> below) & byte_mask(bits)) << (index * bits);
+                    let field =
+                        |index| ((steps[vector * 8 / bits + index] >> below) & byte_mask(bits)) << (index * bits);
                     let word = (0..8 / bits).fold(0, |word, index| word | field(index));
                     unit[self.word_at(block, below + vector, row)..][..4].copy_from_slice(&word.to_le_bytes());
                 }

@@ -82,7 +82,11 @@ impl InputLayout {
     /// Tokens that a tile has room for. Kernels exist for one token and for even counts; a spare token is all zeros.
     #[inline]
     pub fn tile_width(&self, tile: usize) -> usize {
-        if self.tokens == 1 { 1 } else { (self.tokens - tile * self.tile_tokens).next_multiple_of(2).min(self.tile_tokens) }
+        if self.tokens == 1 {
+            1
+        } else {
+            (self.tokens - tile * self.tile_tokens).next_multiple_of(2).min(self.tile_tokens)
+        }
     }
 
     /// 32-bit words from one tile to the next.

@@ -116,13 +116,26 @@ unsafe fn accumulate<S: Isa, const KV: usize, const W: usize, const R: usize>(
 #[inline(always)]
 fn apply_scales<S: Isa>(isa: S, scores: &mut [f32; PAGE_TOKENS], scales: &[u8]) {
     let scales = bytemuck::cast_slice(&scales[..4 * PAGE_TOKENS]);
-    update(isa, scores, 0.0, [scales], #[inline(always)] |score, [scale]| isa.mul(score, scale));
+    update(
+        isa,
+        scores,
+        0.0,
+        [scales],
+        #[inline(always)]
+        |score, [scale]| isa.mul(score, scale),
+    );
 }
 
 impl Span<'_> {
     /// Turns one row's raw scores into weights, and returns the largest score and the sum of the weights.
     #[inline(always)]
-    fn weigh<S: Isa>(&self, isa: S, pages: &[(usize, &[u8])], row: Visible, scores: &mut [[f32; PAGE_TOKENS]]) -> (f32, f32) {
+    fn weigh<S: Isa>(
+        &self,
+        isa: S,
+        pages: &[(usize, &[u8])],
+        row: Visible,
+        scores: &mut [[f32; PAGE_TOKENS]],
+    ) -> (f32, f32) {
         let scaled = self.layout.kv_type == KvType::Int8;
         let mut largest = isa.splat(f32::NEG_INFINITY);
         for (&(first_key, page), scores) in pages.iter().zip(&mut *scores) {
@@ -130,7 +143,14 @@ impl Span<'_> {
                 apply_scales(isa, scores, &page[self.layout.key_scales_at()..]);
             }
             if let Some(cap) = self.softcap {
-                update(isa, scores, 0.0, [], #[inline(always)] |score, []| math::softcap(isa, score, cap));
+                update(
+                    isa,
+                    scores,
+                    0.0,
+                    [],
+                    #[inline(always)]
+                    |score, []| math::softcap(isa, score, cap),
+                );
             }
             row.mask(first_key, scores);
             let vectors = scores.as_chunks().0;
@@ -172,7 +192,9 @@ impl Span<'_> {
         }
         let pages = &pages[..count];
         // What is read after each page's keys, and after its values: the next page's, and after the last keys the first values.
-        let after = |index: usize, offset: usize| pages.get(index + 1).map_or(pages[0].1.as_ptr(), |next| next.1[offset..].as_ptr());
+        let after = |index: usize, offset: usize| {
+            pages.get(index + 1).map_or(pages[0].1.as_ptr(), |next| next.1[offset..].as_ptr())
+        };
 
         let mut scores = [const { std::mem::MaybeUninit::<Scores>::uninit() }; R];
         let mut score_rows = [std::ptr::null_mut::<[f32; PAGE_TOKENS]>(); R];
@@ -192,7 +214,11 @@ impl Span<'_> {
                     accumulate::<S, KV, W, R>(isa, &mut sums, query_rows, keys, head_dim, after(index, offset));
                     for r in 0..R {
                         for w in 0..W {
-                            score_rows[r].add(index).cast::<[f32; LANES]>().add(vector + w).write(isa.store(sums[r][w]));
+                            score_rows[r]
+                                .add(index)
+                                .cast::<[f32; LANES]>()
+                                .add(vector + w)
+                                .write(isa.store(sums[r][w]));
                         }
                     }
                 }
@@ -217,7 +243,9 @@ impl Span<'_> {
                 let values = (page[dim * value_bytes..].as_ptr(), head_dim * value_bytes);
                 // SAFETY: the weights are written. Vectors that pass the end of a value run at most 31 elements into
                 // the keys, which follow the values and have 32 or more; those lanes land in the padding.
-                unsafe { accumulate::<S, KV, W, R>(isa, &mut sums, weights, values, keys, after(index, dim * value_bytes)) };
+                unsafe {
+                    accumulate::<S, KV, W, R>(isa, &mut sums, weights, values, keys, after(index, dim * value_bytes))
+                };
             }
             for r in 0..R {
                 for w in 0..W {
@@ -237,7 +265,10 @@ impl Span<'_> {
             let partials = &mut partials[tile * tile_rows * partial_len(head_dim)..];
             macro_rules! run {
                 ($vectors:literal x $rows:literal) => {
-                    isa.enter(#[inline(always)] || self.attend_tile::<S, KV, $vectors, $rows>(isa, rows, queries, partials))
+                    isa.enter(
+                        #[inline(always)]
+                        || self.attend_tile::<S, KV, $vectors, $rows>(isa, rows, queries, partials),
+                    )
                 };
             }
             match rows.len() {
@@ -256,7 +287,16 @@ impl Span<'_> {
 fn encode<S: Isa, const WIDTH: usize>(isa: S, values: &[f32], out: &mut [u8], stride: usize) -> f32 {
     let (mut scale, mut inverse) = (1.0, 1.0);
     if WIDTH == 1 {
-        let largest = math::fold(isa, [values], 0.0, 0.0, #[inline(always)] |best, [x]| isa.max(best, math::abs(isa, x)), #[inline(always)] |a, b| isa.max(a, b));
+        let largest = math::fold(
+            isa,
+            [values],
+            0.0,
+            0.0,
+            #[inline(always)]
+            |best, [x]| isa.max(best, math::abs(isa, x)),
+            #[inline(always)]
+            |a, b| isa.max(a, b),
+        );
         (scale, inverse) = byte_scale(isa.max_lane(largest));
     }
     let out = out.as_chunks_mut::<WIDTH>().0;
@@ -274,7 +314,9 @@ fn encode<S: Isa, const WIDTH: usize>(isa: S, values: &[f32], out: &mut [u8], st
                 let finite = isa.min(isa.splat(65504.0), isa.max(isa.splat(-65504.0), vector));
                 bytes.copy_from_slice(bytemuck::bytes_of(&isa.store_f16(finite)));
             }
-            _ => bytes.copy_from_slice(bytemuck::bytes_of(&isa.store_i8(isa.round(isa.mul(vector, isa.splat(inverse)))))),
+            _ => {
+                bytes.copy_from_slice(bytemuck::bytes_of(&isa.store_i8(isa.round(isa.mul(vector, isa.splat(inverse))))))
+            }
         }
         if stride == 1 && chunk.len() == LANES {
             out[index * LANES..][..LANES].copy_from_slice(&elements);
@@ -288,7 +330,14 @@ fn encode<S: Isa, const WIDTH: usize>(isa: S, values: &[f32], out: &mut [u8], st
 }
 
 #[inline(always)]
-fn store_kv<S: Isa, const WIDTH: usize>(isa: S, layout: HeadLayout, page: &mut [u8], slot: usize, key: &[f32], value: &[f32]) {
+fn store_kv<S: Isa, const WIDTH: usize>(
+    isa: S,
+    layout: HeadLayout,
+    page: &mut [u8],
+    slot: usize,
+    key: &[f32],
+    value: &[f32],
+) {
     let value_scale = encode::<S, WIDTH>(isa, value, &mut page[slot * layout.head_dim * WIDTH..], 1);
     let key_scale = encode::<S, WIDTH>(isa, key, &mut page[layout.keys_at() + slot * WIDTH..], PAGE_TOKENS);
     if WIDTH == 1 {
@@ -314,7 +363,14 @@ fn merge<S: Isa>(isa: S, merged: &mut [f32], partial: &[f32]) {
     // The side with the lower maximum is scaled down to the other's.
     let lower = exp_bounded(isa, isa.splat(-(old - new).abs()));
     let (keep, add) = if new > old { (lower, isa.splat(1.0)) } else { (isa.splat(1.0), lower) };
-    update(isa, merged, 0.0, [partial], #[inline(always)] |a, [b]| isa.fma(b, add, isa.mul(a, keep)));
+    update(
+        isa,
+        merged,
+        0.0,
+        [partial],
+        #[inline(always)]
+        |a, [b]| isa.fma(b, add, isa.mul(a, keep)),
+    );
     merged[stats] = old.max(new);
 }
 
@@ -331,7 +387,12 @@ impl KernelSet {
 
     /// Writes a partial result for each of `rows`, whose scaled `queries` lie one after another.
     pub(crate) fn attend_span(self, span: &Span, rows: &[Visible], queries: &[f32], partials: &mut [f32]) {
-        assert!(span.pages.iter().flatten().all(|page| page.len() == span.layout.bytes() && page.as_ptr().cast::<f32>().is_aligned()));
+        assert!(
+            span.pages
+                .iter()
+                .flatten()
+                .all(|page| page.len() == span.layout.bytes() && page.as_ptr().cast::<f32>().is_aligned())
+        );
         dispatch!(self, isa => match span.layout.kv_type {
             KvType::F32 => span.attend::<_, 0>(isa, rows, queries, partials),
             KvType::F16 => span.attend::<_, 1>(isa, rows, queries, partials),

@@ -156,7 +156,16 @@ pub(crate) fn fold<S: Isa, const N: usize>(
 #[inline(always)]
 pub(crate) fn max<S: Isa>(isa: S, values: &[f32]) -> f32 {
     let lowest = f32::NEG_INFINITY;
-    isa.max_lane(fold(isa, [values], lowest, lowest, #[inline(always)] |best, [x]| isa.max(x, best), #[inline(always)] |a, b| isa.max(a, b)))
+    isa.max_lane(fold(
+        isa,
+        [values],
+        lowest,
+        lowest,
+        #[inline(always)]
+        |best, [x]| isa.max(x, best),
+        #[inline(always)]
+        |a, b| isa.max(a, b),
+    ))
 }
 
 /// The sum of `term` over the vectors of `inputs`. `term` adds to its first argument, and adds nothing for `padding`.
@@ -167,5 +176,13 @@ pub(crate) fn sum<S: Isa, const N: usize>(
     padding: f32,
     term: impl Fn(S::F, [S::F; N]) -> S::F,
 ) -> f32 {
-    isa.sum_lanes(fold(isa, inputs, padding, 0.0, term, #[inline(always)] |a, b| isa.add(a, b)))
+    isa.sum_lanes(fold(
+        isa,
+        inputs,
+        padding,
+        0.0,
+        term,
+        #[inline(always)]
+        |a, b| isa.add(a, b),
+    ))
 }

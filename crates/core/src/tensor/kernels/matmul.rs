@@ -75,8 +75,13 @@ impl<'a> Plan<'a> {
             for tile in 0..self.layout.tiles() {
                 macro_rules! run {
                     ($panels:literal x $tokens:literal) => {
-                        // SAFETY: the caller's promise.
-                        isa.enter(#[inline(always)] || unsafe { self.run_tile::<S, DTYPE, $panels, $tokens>(isa, band, tile) })
+                        isa.enter(
+                            #[inline(always)]
+                            || {
+                                // SAFETY: the caller's promise, and the width was matched.
+                                unsafe { self.run_tile::<S, DTYPE, $panels, $tokens>(isa, band, tile) }
+                            },
+                        )
                     };
                 }
                 if S::WIDE {
@@ -101,7 +106,12 @@ impl<'a> Plan<'a> {
     /// # Safety
     /// As for [`Self::run`], and `T` must be the tile's width.
     #[inline(always)]
-    unsafe fn run_tile<S: Isa, const DTYPE: usize, const P: usize, const T: usize>(&self, isa: S, band: usize, tile: usize) {
+    unsafe fn run_tile<S: Isa, const DTYPE: usize, const P: usize, const T: usize>(
+        &self,
+        isa: S,
+        band: usize,
+        tile: usize,
+    ) {
         let (rows, panel_bytes) = (self.matrix.rows(), self.matrix.panel_bytes());
         // A band that reaches past the last panel computes that one again, and drops the result.
         let mut panels = [std::ptr::null(); P];

@@ -28,7 +28,8 @@ impl KernelSet {
     /// Every set that this CPU runs, with and without its optional instructions, from the slowest to the fastest.
     pub fn available() -> Vec<Self> {
         let mut sets = vec![Self::SCALAR];
-        let mut offer = |present: bool, level, int_dot, bf16_dot| sets.extend(present.then_some(Self { level, int_dot, bf16_dot }));
+        let mut offer =
+            |present: bool, level, int_dot, bf16_dot| sets.extend(present.then_some(Self { level, int_dot, bf16_dot }));
         #[cfg(target_arch = "x86_64")]
         {
             use std::arch::is_x86_feature_detected as has;

@@ -129,7 +129,8 @@ unsafe fn levels<S: Isa>(isa: S, packing: Packing, block: *const u8, step: usize
     let mut values = unsafe { field(isa, block, packing.low_bits, step, 0) };
     if packing.high_bits > 0 {
         // SAFETY: as above.
-        let high = unsafe { field(isa, block.add(packing.low_bits * 4 * LANES), packing.high_bits, step, packing.low_bits) };
+        let high =
+            unsafe { field(isa, block.add(packing.low_bits * 4 * LANES), packing.high_bits, step, packing.low_bits) };
         values = isa.xor(values, high);
     }
     match packing.levels {
@@ -196,7 +197,7 @@ unsafe fn multiply_quantized<S: Isa, const DTYPE: usize, const P: usize, const T
                 let records = &*inputs;
                 unroll!(STEP in [0, 1, 2, 3, 4, 5, 6, 7] {
                     let group = STEP / group_steps;
-                    if STEP % group_steps == 0 {
+                    if STEP.is_multiple_of(group_steps) {
                         for t in 0..T {
                             totals[t] = [isa.splat_int(if signed || packing.has_min { 0 } else { records[t].offsets[group] }); P];
                         }
@@ -214,9 +215,9 @@ unsafe fn multiply_quantized<S: Isa, const DTYPE: usize, const P: usize, const T
                             if signed {
                                 totals[t][p] = isa.dot_signed(totals[t][p], weights[p], input);
                             } else if narrow {
-                                let so_far = if STEP % narrow_steps == 0 { isa.splat_int(0) } else { partials[t][p] };
+                                let so_far = if STEP.is_multiple_of(narrow_steps) { isa.splat_int(0) } else { partials[t][p] };
                                 partials[t][p] = isa.dot(so_far, weights[p], input);
-                                if (STEP + 1) % narrow_steps == 0 {
+                                if (STEP + 1).is_multiple_of(narrow_steps) {
                                     totals[t][p] = isa.widen_add(totals[t][p], partials[t][p]);
                                 }
                             } else {
@@ -224,7 +225,7 @@ unsafe fn multiply_quantized<S: Isa, const DTYPE: usize, const P: usize, const T
                             }
                         }
                     }
-                    if (STEP + 1) % group_steps == 0 {
+                    if (STEP + 1).is_multiple_of(group_steps) {
                         for p in 0..P {
                             let (scale, min) = scales(isa, packing, headers[p], panels[p], group);
                             for t in 0..T {

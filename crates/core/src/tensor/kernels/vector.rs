@@ -21,7 +21,14 @@ pub enum Activation {
 fn activate<S: Isa, const N: usize>(isa: S, activation: Activation, data: &mut [f32], factors: [&[f32]; N]) {
     macro_rules! apply {
         ($x:ident => $value:expr) => {
-            update(isa, data, 0.0, factors, #[inline(always)] |$x, factors| if N == 0 { $value } else { isa.mul($value, factors[0]) })
+            update(
+                isa,
+                data,
+                0.0,
+                factors,
+                #[inline(always)]
+                |$x, factors| if N == 0 { $value } else { isa.mul($value, factors[0]) },
+            )
         };
     }
     match activation {
@@ -36,14 +43,49 @@ fn activate<S: Isa, const N: usize>(isa: S, activation: Activation, data: &mut [
 fn normalize<S: Isa>(isa: S, row: &mut [f32], centre: bool, weight: &[f32], bias: Option<&[f32]>, eps: f32) {
     let count = row.len() as f32;
     if centre {
-        let mean = isa.splat(sum(isa, [row], 0.0, #[inline(always)] |total, [x]| isa.add(total, x)) / count);
-        update(isa, row, 0.0, [], #[inline(always)] |x, []| isa.sub(x, mean));
+        let mean = isa.splat(
+            sum(
+                isa,
+                [row],
+                0.0,
+                #[inline(always)]
+                |total, [x]| isa.add(total, x),
+            ) / count,
+        );
+        update(
+            isa,
+            row,
+            0.0,
+            [],
+            #[inline(always)]
+            |x, []| isa.sub(x, mean),
+        );
     }
-    let squares = sum(isa, [row], 0.0, #[inline(always)] |total, [x]| isa.fma(x, x, total));
+    let squares = sum(
+        isa,
+        [row],
+        0.0,
+        #[inline(always)]
+        |total, [x]| isa.fma(x, x, total),
+    );
     let scale = isa.splat(1.0 / (squares / count + eps).sqrt());
     match bias {
-        Some(bias) => update(isa, row, 0.0, [weight, bias], #[inline(always)] |x, [w, b]| isa.fma(isa.mul(x, scale), w, b)),
-        None => update(isa, row, 0.0, [weight], #[inline(always)] |x, [w]| isa.mul(isa.mul(x, scale), w)),
+        Some(bias) => update(
+            isa,
+            row,
+            0.0,
+            [weight, bias],
+            #[inline(always)]
+            |x, [w, b]| isa.fma(isa.mul(x, scale), w, b),
+        ),
+        None => update(
+            isa,
+            row,
+            0.0,
+            [weight],
+            #[inline(always)]
+            |x, [w]| isa.mul(isa.mul(x, scale), w),
+        ),
     }
 }
 
@@ -55,11 +97,18 @@ fn scaled_exp<S: Isa>(isa: S, x: S::F, shift: f32, scale: f32) -> S::F {
 #[inline(always)]
 fn exp_in_place<S: Isa>(isa: S, values: &mut [f32], shift: f32, scale: f32) -> f32 {
     let mut total = isa.splat(0.0);
-    update(isa, values, f32::NEG_INFINITY, [], #[inline(always)] |x, []| {
-        let value = scaled_exp(isa, x, shift, scale);
-        total = isa.add(total, value);
-        value
-    });
+    update(
+        isa,
+        values,
+        f32::NEG_INFINITY,
+        [],
+        #[inline(always)]
+        |x, []| {
+            let value = scaled_exp(isa, x, shift, scale);
+            total = isa.add(total, value);
+            value
+        },
+    );
     isa.sum_lanes(total)
 }
 

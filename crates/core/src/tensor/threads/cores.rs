@@ -8,7 +8,8 @@ use std::sync::OnceLock;
 /// Physical cores within the affinity mask and the container's CPU quota.
 pub fn default_threads() -> usize {
     static THREADS: OnceLock<usize> = OnceLock::new();
-    *THREADS.get_or_init(|| usable_cores(Path::new("/")).unwrap_or_else(|| num_cpus::get_physical().min(num_cpus::get())))
+    *THREADS
+        .get_or_init(|| usable_cores(Path::new("/")).unwrap_or_else(|| num_cpus::get_physical().min(num_cpus::get())))
 }
 
 /// [`default_threads`] as the `proc` and `sys` folders under `root` tell it; `None` on systems without them.

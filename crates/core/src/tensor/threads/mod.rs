@@ -33,7 +33,11 @@ impl Compute {
 
     /// The given kernels on `threads` threads, of which the caller is one.
     pub fn with_kernels(kernels: KernelSet, threads: usize) -> Result<Self> {
-        ensure!((1..=MAX_THREADS).contains(&threads), InvalidArgument, "threads must be 1 to {MAX_THREADS}, got {threads}");
+        ensure!(
+            (1..=MAX_THREADS).contains(&threads),
+            InvalidArgument,
+            "threads must be 1 to {MAX_THREADS}, got {threads}"
+        );
         Ok(Self { kernels, team: Arc::new(Team::new(threads)?) })
     }
 
@@ -96,7 +100,10 @@ impl Compute {
         self.for_each(rows.div_ceil(rows_per_task), |index| {
             for row in index * rows_per_task..rows.min((index + 1) * rows_per_task) {
                 // SAFETY: each row belongs to one task, and the rows of a matrix do not overlap.
-                task(row, matrices.each_ref().map(|(data, width)| unsafe { data.part(row * width..(row + 1) * width) }));
+                task(
+                    row,
+                    matrices.each_ref().map(|(data, width)| unsafe { data.part(row * width..(row + 1) * width) }),
+                );
             }
         });
     }

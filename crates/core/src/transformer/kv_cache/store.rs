@@ -139,7 +139,14 @@ impl KvStore {
     }
 
     /// Stores one token's `keys` and `values`, each `[KV head, head_dim]`, in a `slot` of a page.
-    pub(crate) fn write(&mut self, kernels: KernelSet, (id, slot): (PageId, usize), layer: usize, keys: &[f32], values: &[f32]) {
+    pub(crate) fn write(
+        &mut self,
+        kernels: KernelSet,
+        (id, slot): (PageId, usize),
+        layer: usize,
+        keys: &[f32],
+        values: &[f32],
+    ) {
         let (layout, start) = (self.layout, self.head_at(layer, 0));
         let page = self.pages[id.0 as usize].bytes.as_deref_mut().expect("the page is allocated");
         let heads = keys.chunks_exact(layout.head_dim).zip(values.chunks_exact(layout.head_dim));

@@ -92,7 +92,10 @@ impl Transformer {
             pass.attend(index, layer, store, next.is_none())?;
             pass.join(layer.attention_output_norm.as_ref(), &layer.feed_forward_norm);
             pass.feed_forward(layer)?;
-            pass.join(layer.feed_forward_output_norm.as_ref(), next.map_or(&self.weights.norm, |next| &next.attention_norm));
+            pass.join(
+                layer.feed_forward_output_norm.as_ref(),
+                next.map_or(&self.weights.norm, |next| &next.attention_norm),
+            );
         }
 
         let (rows, Scratch { block, logits, matmul, .. }) = (pass.tokens, scratch);
@@ -171,7 +174,8 @@ impl Pass<'_> {
 
     fn normalize(&mut self, norm: &Norm) {
         let compute = self.compute;
-        compute.for_each_row(self.stream_and_block(), |_, [stream, block]| norm.apply(compute.kernels(), stream, block));
+        compute
+            .for_each_row(self.stream_and_block(), |_, [stream, block]| norm.apply(compute.kernels(), stream, block));
     }
 
     /// Adds a block's output to the residual stream, and normalizes that for the next block.
@@ -191,7 +195,8 @@ impl Pass<'_> {
         let (spec, kernels, tokens) = (self.spec, self.compute.kernels(), self.tokens);
         let (head_dim, q_width, kv_width) = (spec.head_dim, spec.heads * spec.head_dim, spec.kv_heads * spec.head_dim);
         let Scratch { block, wide, keys, values, angles, matmul, .. } = self.scratch;
-        let (q, k, v) = (grown(wide, tokens * q_width)?, grown(keys, tokens * kv_width)?, grown(values, tokens * kv_width)?);
+        let (q, k, v) =
+            (grown(wide, tokens * q_width)?, grown(keys, tokens * kv_width)?, grown(values, tokens * kv_width)?);
         let products = &mut [layer.q_proj.product(q), layer.k_proj.product(k), layer.v_proj.product(v)];
         self.compute.matmul_all(&block[..tokens * spec.hidden_size], products, matmul);
 
@@ -203,7 +208,8 @@ impl Pass<'_> {
                         norm.apply_in_place(kernels, head);
                     }
                     if let Some(rope) = rope {
-                        let (angles, pairs) = (&angles[(row * spec.ropes.len() + rope) * head_dim..], spec.ropes[rope].pairs());
+                        let (angles, pairs) =
+                            (&angles[(row * spec.ropes.len() + rope) * head_dim..], spec.ropes[rope].pairs());
                         kernels.rotate(head, &angles[..pairs], &angles[head_dim / 2..][..pairs]);
                     }
                 }
@@ -211,7 +217,9 @@ impl Pass<'_> {
         });
 
         let group = store.group_of(index);
-        for ((entry, position), (k, v)) in positions(self.batch).zip(k.chunks_exact(kv_width).zip(v.chunks_exact(kv_width))) {
+        for ((entry, position), (k, v)) in
+            positions(self.batch).zip(k.chunks_exact(kv_width).zip(v.chunks_exact(kv_width)))
+        {
             store.write(kernels, (entry.page(group, position / PAGE_TOKENS), position % PAGE_TOKENS), index, k, v);
         }
         Ok(())
@@ -262,7 +270,9 @@ impl Pass<'_> {
         if let Some(gate_proj) = &layer.gate_proj {
             let up = grown(second_wide, self.tokens * width)?;
             compute.matmul_all(block, &mut [gate_proj.product(inner), layer.up_proj.product(up)], matmul);
-            compute.for_each_row([(&mut *inner, width), (up, width)], |_, [gate, up]| kernels.activate_gated(activation, gate, up));
+            compute.for_each_row([(&mut *inner, width), (up, width)], |_, [gate, up]| {
+                kernels.activate_gated(activation, gate, up)
+            });
         } else {
             layer.up_proj.forward(compute, block, inner, matmul);
             compute.for_each_row([(&mut *inner, width)], |_, [up]| kernels.activate(activation, up));

@@ -35,7 +35,16 @@ type I = [__m256i; 2];
 /// Evaluates an expression for each half of a vector.
 macro_rules! halves {
     ($half:ident => $value:expr) => {
-        [{ let $half = 0; $value }, { let $half = 1; $value }]
+        [
+            {
+                let $half = 0;
+                $value
+            },
+            {
+                let $half = 1;
+                $value
+            },
+        ]
     };
 }
 

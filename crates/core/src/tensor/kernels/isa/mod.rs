@@ -9,11 +9,11 @@ mod avx512;
 mod neon;
 mod scalar;
 
-#[cfg(target_arch = "x86_64")]
-pub(crate) use {avx2::Avx2, avx512::Avx512};
 #[cfg(target_arch = "aarch64")]
 pub(crate) use neon::Neon;
 pub(crate) use scalar::Scalar;
+#[cfg(target_arch = "x86_64")]
+pub(crate) use {avx2::Avx2, avx512::Avx512};
 
 /// Lanes in a vector, and rows in a panel of weights.
 pub(crate) const LANES: usize = 16;

@@ -63,7 +63,24 @@ type I = [int32x4_t; 4];
 /// Evaluates an expression for each quarter of a vector.
 macro_rules! quarters {
     ($q:ident => $value:expr) => {
-        [{ let $q = 0; $value }, { let $q = 1; $value }, { let $q = 2; $value }, { let $q = 3; $value }]
+        [
+            {
+                let $q = 0;
+                $value
+            },
+            {
+                let $q = 1;
+                $value
+            },
+            {
+                let $q = 2;
+                $value
+            },
+            {
+                let $q = 3;
+                $value
+            },
+        ]
     };
 }
 

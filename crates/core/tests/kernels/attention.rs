@@ -1,0 +1,105 @@
+use tokenloom_core::ErrorCode;
+use tokenloom_core::tensor::{AttentionPattern, Compute, DenseAttention};
+
+use crate::{assert_close, bits, computes, random_values, rng};
+
+const CAUSAL: AttentionPattern = AttentionPattern::CAUSAL;
+const PATTERNS: [AttentionPattern; 8] = [
+    CAUSAL,
+    AttentionPattern::FULL,
+    AttentionPattern { window: Some(1), ..CAUSAL },
+    AttentionPattern { window: Some(40), ..CAUSAL },
+    AttentionPattern { window: Some(9), sinks: 3, ..CAUSAL },
+    AttentionPattern { window: Some(20), ..AttentionPattern::FULL },
+    AttentionPattern { blocks: Some((24, 2)), ..CAUSAL },
+    AttentionPattern { blocks: Some((7, 3)), ..AttentionPattern::FULL },
+];
+
+fn sees(pattern: AttentionPattern, query: usize, key: usize) -> bool {
+    let in_window = pattern.window.is_none_or(|window| query.abs_diff(key) < window);
+    let in_blocks =
+        pattern.blocks.is_none_or(|(size, count)| key / size <= query / size && query / size - key / size < count);
+    (!pattern.causal || key <= query) && (key < pattern.sinks || (in_window && in_blocks))
+}
+
+fn reference(shape: DenseAttention, q: &[f32], k: &[f32], v: &[f32]) -> Vec<f64> {
+    let DenseAttention { heads, kv_heads, head_dim, queries, keys, scale, pattern } = shape;
+    let mut out = vec![0.0; q.len()];
+    for (row, (query, out)) in q.chunks(head_dim).zip(out.chunks_mut(head_dim)).enumerate() {
+        let (position, kv_head) = (keys - queries + row / heads, row % heads / (heads / kv_heads));
+        let mut total = 0.0;
+        for key in (0..keys).filter(|key| sees(pattern, position, *key)) {
+            let at = (key * kv_heads + kv_head) * head_dim;
+            let score: f64 = query.iter().zip(&k[at..]).map(|(q, k)| f64::from(*q) * f64::from(*k)).sum();
+            let weight = (score * f64::from(scale)).exp();
+            total += weight;
+            out.iter_mut().zip(&v[at..]).for_each(|(out, v)| *out += weight * f64::from(*v));
+        }
+        out.iter_mut().for_each(|out| *out /= total);
+    }
+    out
+}
+
+fn attend(compute: &Compute, sequences: &[DenseAttention], q: &[f32], k: &[f32], v: &[f32]) -> Vec<f32> {
+    let mut out = vec![f32::NAN; q.len()];
+    compute.attend_dense(sequences, q, k, v, &mut out).unwrap();
+    out
+}
+
+#[test]
+fn every_pattern_matches_f64_around_every_page_span_and_tile_edge() {
+    let (mut rng, computes) = (rng(1), computes(2));
+    let heads = [(1, 1, 1), (2, 2, 15), (3, 1, 16), (4, 2, 17), (7, 1, 32), (9, 1, 33), (2, 1, 80)];
+    let lengths = [(1, 1), (31, 31), (2, 32), (33, 33), (1, 255), (3, 256), (5, 257), (9, 300), (1, 530)];
+    for (first, pattern) in PATTERNS.into_iter().enumerate() {
+        for (second, (queries, keys)) in lengths.into_iter().enumerate() {
+            let (heads, kv_heads, head_dim) = heads[(first + second) % heads.len()];
+            let shape = DenseAttention { heads, kv_heads, head_dim, queries, keys, scale: 0.4, pattern };
+            let q = random_values(&mut rng, queries * heads * head_dim, 2.0);
+            let [k, v] = [(); 2].map(|()| random_values(&mut rng, keys * kv_heads * head_dim, 2.0));
+            let expected = reference(shape, &q, &k, &v);
+            for compute in &computes {
+                assert_close(&attend(compute, &[shape], &q, &k, &v), &expected, 1e-5, (compute.kernels(), shape));
+            }
+        }
+    }
+}
+
+#[test]
+fn a_query_has_the_same_bits_alone_in_a_chunk_or_in_a_batch_on_any_threads() {
+    let (mut rng, keys, queries, q_width, kv_width) = (rng(2), 530, 24, 3 * 8, 8);
+    for (one_thread, three_threads) in computes(1).iter().zip(computes(3)) {
+        for pattern in PATTERNS.into_iter().filter(|pattern| pattern.causal) {
+            let shape = DenseAttention { heads: 3, kv_heads: 1, head_dim: 8, queries, keys, scale: 1.0, pattern };
+            let q = random_values(&mut rng, queries * q_width, 2.0);
+            let [k, v] = [(); 2].map(|()| random_values(&mut rng, keys * kv_width, 2.0));
+            let whole = attend(one_thread, &[shape], &q, &k, &v);
+            for (index, (query, expected)) in q.chunks(q_width).zip(whole.chunks(q_width)).enumerate().step_by(5) {
+                let keys = keys - queries + index + 1;
+                let (k, v) = (&k[..keys * kv_width], &v[..keys * kv_width]);
+                let alone = attend(&three_threads, &[DenseAttention { queries: 1, keys, ..shape }], query, k, v);
+                assert_eq!(bits(&alone), bits(expected), "{:?} {pattern:?} {index}", one_thread.kernels());
+            }
+            let twice = attend(&three_threads, &[shape; 2], &q.repeat(2), &k.repeat(2), &v.repeat(2));
+            assert_eq!(bits(&twice), bits(&whole.repeat(2)));
+        }
+    }
+}
+
+#[test]
+fn shapes_that_do_not_fit_are_errors() {
+    let compute = Compute::new(Some(1)).unwrap();
+    let good = DenseAttention { heads: 2, kv_heads: 1, head_dim: 2, queries: 1, keys: 2, scale: 1.0, pattern: CAUSAL };
+    let run = |shape| {
+        compute.attend_dense(&[shape], &[0.0; 4], &[0.0; 4], &[0.0; 4], &mut [0.0; 4]).map_err(|error| error.code)
+    };
+    assert_eq!(run(good), Ok(()));
+    for bad in [
+        DenseAttention { kv_heads: 3, ..good },
+        DenseAttention { keys: 3, ..good },
+        DenseAttention { queries: usize::MAX, keys: usize::MAX, ..good },
+        DenseAttention { pattern: AttentionPattern { window: Some(0), ..CAUSAL }, ..good },
+    ] {
+        assert_eq!(run(bad), Err(ErrorCode::InvalidArgument), "{bad:?}");
+    }
+}

@@ -1,0 +1,50 @@
+//! Every kernel set that this CPU has, against plain f64 arithmetic and against the scalar set, at sizes on both sides
+//! of each tile edge.
+
+mod attention;
+mod matmul;
+mod threads;
+mod vector;
+
+use rand::rngs::SmallRng;
+use rand::{Rng, SeedableRng};
+use tokenloom_core::tensor::{Compute, KernelSet};
+
+fn rng(seed: u64) -> SmallRng {
+    SmallRng::seed_from_u64(seed)
+}
+
+fn random_values(rng: &mut SmallRng, len: usize, size: f32) -> Vec<f32> {
+    (0..len).map(|_| rng.random_range(-size..size)).collect()
+}
+
+fn computes(threads: usize) -> Vec<Compute> {
+    KernelSet::available().into_iter().map(|set| Compute::with_kernels(set, threads).unwrap()).collect()
+}
+
+fn bits(values: &[f32]) -> Vec<u32> {
+    values.iter().map(|value| value.to_bits()).collect()
+}
+
+#[track_caller]
+fn assert_close(actual: &[f32], expected: &[f64], tolerance: f64, case: impl std::fmt::Debug) {
+    assert_eq!(actual.len(), expected.len());
+    for (index, (actual, expected)) in actual.iter().zip(expected).enumerate() {
+        let error = (f64::from(*actual) - expected).abs();
+        assert!(error <= tolerance * expected.abs().max(1.0), "{case:?}: [{index}] is {actual}, not {expected}");
+    }
+}
+
+#[test]
+fn kernel_sets_are_found_by_name() {
+    let sets = KernelSet::available();
+    println!("kernel sets: {sets:?}");
+    for set in &sets {
+        assert_eq!(KernelSet::named(set.name()).unwrap().name(), set.name());
+    }
+    if cfg!(target_arch = "aarch64") {
+        assert_eq!(sets.last().unwrap().name(), "neon");
+    }
+    let foreign = if cfg!(target_arch = "aarch64") { "avx2" } else { "neon" };
+    assert!(KernelSet::named(foreign).unwrap_err().message.contains(foreign));
+}

@@ -1,0 +1,243 @@
+use half::{bf16, f16};
+use rand::Rng;
+use rand::rngs::SmallRng;
+use tokenloom_core::ErrorCode;
+use tokenloom_core::tensor::{Compute, DType, MatmulScratch, MatrixShape, PackedMatrix, Product, Quantize};
+
+use crate::{assert_close, bits, computes, random_values, rng};
+
+/// Where a block keeps its f16 scales. Any other byte may hold anything.
+fn scale_offsets(dtype: DType) -> &'static [usize] {
+    match dtype {
+        DType::Q4_1 | DType::Q5_1 | DType::Q4K | DType::Q5K => &[0, 2],
+        DType::Q2K => &[80, 82],
+        DType::Q3K => &[108],
+        DType::Q6K => &[208],
+        _ => &[0],
+    }
+}
+
+struct Weights {
+    shape: MatrixShape,
+    bytes: Vec<u8>,
+    values: Vec<f32>,
+}
+
+impl Weights {
+    /// With `fill`, every byte but the scales has that value.
+    fn new(rng: &mut SmallRng, dtype: DType, rows: usize, cols: usize, fill: Option<u8>) -> Self {
+        let mut bytes = vec![fill.unwrap_or(0); rows * dtype.row_bytes(cols).unwrap()];
+        for block in bytes.chunks_exact_mut(dtype.block_bytes()) {
+            let value = rng.random_range(-1.0..1.0f32);
+            match dtype {
+                DType::F32 => block.copy_from_slice(&value.to_le_bytes()),
+                DType::F16 => block.copy_from_slice(&f16::from_f32(value).to_le_bytes()),
+                DType::BF16 => block.copy_from_slice(&bf16::from_f32(value).to_le_bytes()),
+                _ => {
+                    if fill.is_none() {
+                        rng.fill(block);
+                    }
+                    for &at in scale_offsets(dtype) {
+                        block[at..at + 2].copy_from_slice(&f16::from_f32(rng.random_range(-0.01..0.01)).to_le_bytes());
+                    }
+                }
+            }
+        }
+        let mut values = vec![0.0; rows * cols];
+        dtype.dequantize(&bytes, &mut values);
+        Self { shape: MatrixShape { dtype, rows, cols }, bytes, values }
+    }
+
+    fn pack(&self, compute: &Compute) -> PackedMatrix {
+        let row_bytes = self.bytes.len() / self.shape.rows;
+        let read = |rows: std::ops::Range<usize>, out: &mut [u8]| {
+            out.copy_from_slice(&self.bytes[rows.start * row_bytes..rows.end * row_bytes]);
+            Ok(())
+        };
+        PackedMatrix::pack(compute, self.shape, None, read).unwrap()
+    }
+
+    /// Each output in f64, with the sum of the sizes of its terms, which scales the rounding error of f32.
+    fn multiply(&self, input: &[f32]) -> Vec<(f64, f64)> {
+        let dot = |(x, w): (&[f32], &[f32])| {
+            let terms = x.iter().zip(w).map(|(x, w)| f64::from(*x) * f64::from(*w));
+            terms.fold((0.0, 0.0), |(sum, size), term| (sum + term, size + term.abs()))
+        };
+        let cols = self.shape.cols;
+        input.chunks(cols).flat_map(|x| self.values.chunks(cols).map(move |w| (x, w))).map(dot).collect()
+    }
+}
+
+/// Inputs that rounding to bytes or to bf16 leaves unchanged, so that a wrong weight cannot hide in its error.
+fn exact_inputs(rng: &mut SmallRng, tokens: usize, cols: usize) -> Vec<f32> {
+    let mut input = vec![0.0; tokens * cols];
+    for block in input.chunks_mut(cols).flat_map(|row| row.chunks_mut(32)) {
+        let scale = 2f32.powi(rng.random_range(-8..-4));
+        block.fill_with(|| rng.random_range(-127..=127) as f32 * scale);
+        block[rng.random_range(0..block.len())] = 127.0 * scale;
+    }
+    input
+}
+
+fn multiply(compute: &Compute, input: &[f32], matrix: &PackedMatrix, bias: Option<&[f32]>) -> Vec<f32> {
+    let mut out = vec![f32::NAN; input.len() / matrix.cols() * matrix.rows()];
+    compute.matmul(input, matrix, bias, &mut out, &mut MatmulScratch::default());
+    out
+}
+
+#[track_caller]
+fn assert_product(actual: &[f32], expected: &[(f64, f64)], tolerance: f64, case: impl std::fmt::Debug) {
+    assert_eq!(actual.len(), expected.len());
+    for (index, (actual, (sum, size))) in actual.iter().zip(expected).enumerate() {
+        assert!((f64::from(*actual) - sum).abs() <= tolerance * size, "{case:?}: [{index}] is {actual}, not {sum}");
+    }
+}
+
+#[test]
+fn every_format_matches_f64_around_every_tile_edge() {
+    let (mut rng, computes) = (rng(1), computes(2));
+    for dtype in DType::ALL {
+        let widths =
+            if dtype.is_float() { [1, 31, 32, 33, 161] } else { [1, 2, 1, 3, 1].map(|n| n * dtype.block_len()) };
+        let rows = [1, 15, 16, 17, 31, 32, 33, 63, 64, 65, 81];
+        let cases = (1..=17).map(|tokens| (rows[tokens % rows.len()], tokens)).chain(rows.map(|rows| (rows, 1)));
+        for (case, (rows, tokens)) in cases.enumerate() {
+            let weights = Weights::new(&mut rng, dtype, rows, widths[case % widths.len()], None);
+            let input = exact_inputs(&mut rng, tokens, weights.shape.cols);
+            let (matrix, expected) = (weights.pack(&computes[0]), weights.multiply(&input));
+            for compute in &computes {
+                let case = (compute.kernels(), weights.shape, tokens);
+                assert_product(&multiply(compute, &input, &matrix, None), &expected, 2e-6, case);
+            }
+        }
+    }
+}
+
+#[test]
+fn the_largest_levels_and_inputs_overflow_nothing() {
+    let (mut rng, computes) = (rng(2), computes(1));
+    for dtype in DType::ALL.into_iter().filter(|dtype| !dtype.is_float()) {
+        for (fill, value) in [(0xff, 1.0), (0xff, -1.0), (0x80, -1.0), (0x7f, 1.0), (0x11, 0.0)] {
+            let weights = Weights::new(&mut rng, dtype, 16, 256, Some(fill));
+            let (matrix, input) = (weights.pack(&computes[0]), [value; 256]);
+            for compute in &computes {
+                // Looser than above: a level times a scale can nearly cancel the minimum, which shrinks the sizes.
+                let case = (compute.kernels(), dtype, fill, value);
+                assert_product(&multiply(compute, &input, &matrix, None), &weights.multiply(&input), 1e-4, case);
+            }
+        }
+    }
+}
+
+#[test]
+fn simd_sets_agree_with_the_scalar_set_on_ordinary_inputs() {
+    let (mut rng, computes) = (rng(3), computes(1));
+    for dtype in DType::ALL {
+        let weights = Weights::new(&mut rng, dtype, 40, 512, None);
+        let (input, bias) = (random_values(&mut rng, 9 * 512, 3.0), random_values(&mut rng, 40, 1.0));
+        let matrix = weights.pack(&computes[0]);
+        let biased = |(index, (sum, size)): (usize, (f64, f64))| (sum + f64::from(bias[index % 40]), size);
+        let exact: Vec<_> = weights.multiply(&input).into_iter().enumerate().map(biased).collect();
+        let scalar = multiply(&computes[0], &input, &matrix, Some(&bias));
+        // An input moves by at most 1/254 of its block's largest, and the errors mostly cancel.
+        assert_product(&scalar, &exact, if dtype.is_float() { 2e-6 } else { 2e-3 }, dtype);
+        let scalar: Vec<_> = scalar.iter().zip(&exact).map(|(sum, (_, size))| (f64::from(*sum), *size)).collect();
+        for compute in &computes[1..] {
+            let tolerance = if dtype == DType::BF16 && compute.kernels().has_bf16_dot() { 1e-3 } else { 2e-6 };
+            assert_product(
+                &multiply(compute, &input, &matrix, Some(&bias)),
+                &scalar,
+                tolerance,
+                (compute.kernels(), dtype),
+            );
+        }
+    }
+}
+
+#[test]
+fn a_token_has_the_same_bits_in_any_batch_on_any_threads() {
+    let mut rng = rng(4);
+    for (alone, together) in computes(1).iter().zip(computes(3)) {
+        for dtype in DType::ALL {
+            let matrix = Weights::new(&mut rng, dtype, 70, 256, None).pack(alone);
+            let input = random_values(&mut rng, 13 * 256, 2.0);
+            let one_by_one: Vec<f32> = input.chunks(256).flat_map(|row| multiply(alone, row, &matrix, None)).collect();
+            for tokens in [2, 3, 5, 13] {
+                let batch = multiply(&together, &input[..tokens * 256], &matrix, None);
+                assert_eq!(bits(&batch), bits(&one_by_one[..tokens * 70]), "{:?} {dtype:?}", alone.kernels());
+            }
+        }
+    }
+}
+
+#[test]
+fn long_batches_and_mixed_formats_equal_single_products() {
+    let mut rng = rng(5);
+    // Enough tokens for two slabs; with small weights on one thread, they are split into shares instead.
+    for compute in [Compute::new(Some(1)).unwrap(), Compute::new(Some(5)).unwrap()] {
+        let matrices = [DType::Q4K, DType::Q6K, DType::Q5_1]
+            .map(|dtype| Weights::new(&mut rng, dtype, 17, 256, None).pack(&compute));
+        let input = random_values(&mut rng, 515 * 256, 1.0);
+        let mut outs = [(); 3].map(|()| vec![0.0; 515 * 17]);
+        let mut products: Vec<_> =
+            matrices.iter().zip(&mut outs).map(|(matrix, out)| Product { matrix, bias: None, out }).collect();
+        compute.matmul_all(&input, &mut products, &mut MatmulScratch::default());
+        for (matrix, out) in matrices.iter().zip(&outs) {
+            let one_by_one: Vec<f32> =
+                input.chunks(256).flat_map(|row| multiply(&compute, row, matrix, None)).collect();
+            assert_eq!(bits(out), bits(&one_by_one));
+        }
+    }
+}
+
+#[test]
+fn packing_loses_nothing_and_stays_compact() {
+    let (mut rng, compute) = (rng(6), Compute::new(Some(2)).unwrap());
+    for dtype in DType::ALL {
+        let weights = Weights::new(&mut rng, dtype, 19, if dtype.is_float() { 301 } else { 512 }, None);
+        let (matrix, mut row) = (weights.pack(&compute), vec![0.0; weights.shape.cols]);
+        for (index, expected) in weights.values.chunks(row.len()).enumerate() {
+            matrix.row(index, &mut row);
+            assert_eq!(row, expected, "{dtype:?} row {index}");
+        }
+        assert_eq!(matrix.bytes(), PackedMatrix::packed_bytes(weights.shape, None));
+        let packed = PackedMatrix::packed_bytes(MatrixShape { dtype, rows: 64, cols: 512 }, None);
+        assert!(packed as f64 <= 1.04 * (64 * dtype.row_bytes(512).unwrap()) as f64, "{dtype:?}");
+    }
+}
+
+#[test]
+fn a_width_that_is_no_multiple_of_the_block_is_quantized_and_multiplied() {
+    let (mut rng, rows, cols) = (rng(7), 21, 77);
+    let values = random_values(&mut rng, rows * cols, 1.0);
+    let transposed: Vec<f32> = (0..rows * cols).map(|index| values[index % rows * cols + index / rows]).collect();
+    let input = exact_inputs(&mut rng, 3, cols);
+    for compute in computes(2) {
+        for (quantize, step) in [(None, 0.0), (Some(Quantize::Int8), 1.0 / 127.0), (Some(Quantize::Int4), 1.0 / 4.0)] {
+            let matrix = PackedMatrix::from_f32(&compute, &values, rows, cols, quantize).unwrap();
+            let mut stored = vec![0.0; rows * cols];
+            stored.chunks_mut(cols).enumerate().for_each(|(index, row)| matrix.row(index, row));
+            assert_close(&stored, &values.iter().map(|value| f64::from(*value)).collect::<Vec<_>>(), step, quantize);
+
+            let stored =
+                Weights { shape: MatrixShape { dtype: DType::F32, rows, cols }, bytes: Vec::new(), values: stored };
+            let product = multiply(&compute, &input, &matrix, None);
+            assert_product(&product, &stored.multiply(&input), 2e-6, (compute.kernels(), quantize));
+            let turned = PackedMatrix::from_f32_transposed(&compute, &transposed, rows, cols, quantize).unwrap();
+            assert_eq!(multiply(&compute, &input, &turned, None), product);
+        }
+    }
+}
+
+#[test]
+fn bad_shapes_are_errors() {
+    let compute = Compute::new(Some(1)).unwrap();
+    let code = |dtype, rows, cols| {
+        PackedMatrix::pack(&compute, MatrixShape { dtype, rows, cols }, None, |_, _| Ok(()))
+            .err()
+            .map(|error| error.code)
+    };
+    assert_eq!(code(DType::F32, 0, 4), Some(ErrorCode::InvalidArgument));
+    assert_eq!(code(DType::Q4K, 4, 100), Some(ErrorCode::CorruptFile));
+    assert_eq!(code(DType::F32, 1 << 40, 1 << 40), Some(ErrorCode::OutOfMemory));
+}
