@@ -140,16 +140,20 @@ impl Packing {
         }
         for block in 0..self.blocks_per_unit() {
             let steps: [u32; 8] = bytemuck::pod_read_unaligned(&source.quants[block * BLOCK..][..BLOCK]);
-            let mut write_plane = |(bits, below): (usize, usize)| {
-                for vector in 0..bits {
-                    let field =
-                        |index| ((steps[vector * 8 / bits + index] >> below) & byte_mask(bits)) << (index * bits);
-                    let word = (0..8 / bits).fold(0, |word, index| word | field(index));
-                    unit[self.word_at(block, below + vector, row)..][..4].copy_from_slice(&word.to_le_bytes());
-                }
-            };
-            write_plane(self.planes()[0]);
-            write_plane(self.planes()[1]);
+            Self::write_plane(self.planes()[0], &steps, &mut unit[self.word_at(block, 0, row)..]);
+            Self::write_plane(self.planes()[1], &steps, &mut unit[self.word_at(block, 0, row)..]);
+        }
+    }
+
+    /// `words` starts at the row's word in the block's first vector.
+    #[inline(always)]
+    fn write_plane((bits, below): (usize, usize), steps: &[u32; 8], words: &mut [u8]) {
+        for vector in 0..bits {
+            let mut word = 0;
+            for field in 0..8 / bits {
+                word |= ((steps[vector * 8 / bits + field] >> below) & byte_mask(bits)) << (field * bits);
+            }
+            words[(below + vector) * VECTOR_BYTES..][..4].copy_from_slice(&word.to_le_bytes());
         }
     }
 

@@ -1,7 +1,7 @@
 //! The inner loops of a matrix product: `P` panels of weights times `T` tokens, summed in registers.
 
-use super::activations::ByteRecord;
-use super::{Isa, LANES, unroll};
+use super::activations::{ByteRecord, Form};
+use super::{Isa, KernelSet, LANES, unroll};
 use crate::tensor::DType;
 use crate::tensor::formats::{BLOCK, Packing, byte_mask};
 
@@ -40,12 +40,43 @@ pub(super) unsafe fn multiply<S: Isa, const DTYPE: usize, const P: usize, const 
     inputs: *const u8,
     blocks: usize,
 ) -> [[S::F; P]; T] {
+    if const { S::REGISTERS } {
+        // SAFETY: the caller's promise.
+        return unsafe { multiply_part::<S, DTYPE, P, T>(isa, panels, (inputs, T), blocks) };
+    }
+    let record_bytes = 4 * Form::for_weights(KernelSet::SCALAR, DType::ALL[DTYPE]).record_words();
+    std::array::from_fn(|t| {
+        // SAFETY: the caller's promise, for one panel and one token of the tile.
+        panels.map(|panel| unsafe { multiply_one::<S, DTYPE>(isa, panel, (inputs.add(t * record_bytes), T), blocks) })
+    })
+}
+
+/// The records of some tokens, and the width of the tile that they are in.
+type Inputs = (*const u8, usize);
+
+/// # Safety
+/// As for [`multiply`].
+#[inline(never)]
+unsafe fn multiply_one<S: Isa, const DTYPE: usize>(isa: S, panel: *const u8, inputs: Inputs, blocks: usize) -> S::F {
+    // SAFETY: the caller's promise.
+    unsafe { multiply_part::<S, DTYPE, 1, 1>(isa, [panel], inputs, blocks)[0][0] }
+}
+
+/// # Safety
+/// As for [`multiply`].
+#[inline(always)]
+unsafe fn multiply_part<S: Isa, const DTYPE: usize, const P: usize, const T: usize>(
+    isa: S,
+    panels: [*const u8; P],
+    inputs: Inputs,
+    blocks: usize,
+) -> [[S::F; P]; T] {
     // SAFETY: the caller's promise.
     unsafe {
         if const { DType::ALL[DTYPE].is_float() } {
             multiply_floats::<S, DTYPE, P, T>(isa, panels, inputs, blocks)
         } else {
-            multiply_quantized::<S, DTYPE, P, T>(isa, panels, inputs.cast(), blocks)
+            multiply_quantized::<S, DTYPE, P, T>(isa, panels, inputs, blocks)
         }
     }
 }
@@ -56,7 +87,7 @@ pub(super) unsafe fn multiply<S: Isa, const DTYPE: usize, const P: usize, const 
 unsafe fn multiply_floats<S: Isa, const DTYPE: usize, const P: usize, const T: usize>(
     isa: S,
     panels: [*const u8; P],
-    inputs: *const u8,
+    (inputs, width): Inputs,
     blocks: usize,
 ) -> [[S::F; P]; T] {
     let dtype = const { DType::ALL[DTYPE] };
@@ -67,7 +98,7 @@ unsafe fn multiply_floats<S: Isa, const DTYPE: usize, const P: usize, const T: u
     for block in 0..blocks {
         for pair in 0..BLOCK / 2 {
             let offset = (block * BLOCK / 2 + pair) * pair_bytes;
-            let first_input = (block * T * BLOCK + 2 * pair) * input_bytes;
+            let first_input = (block * width * BLOCK + 2 * pair) * input_bytes;
             prefetch(isa, panels, offset, pair_bytes);
             // SAFETY: `offset` is a pair of columns within a panel, and the inputs are within this block's records.
             unsafe {
@@ -172,7 +203,7 @@ unsafe fn scales<S: Isa>(isa: S, packing: Packing, header: *const u8, block: *co
 unsafe fn multiply_quantized<S: Isa, const DTYPE: usize, const P: usize, const T: usize>(
     isa: S,
     mut panels: [*const u8; P],
-    mut inputs: *const [ByteRecord; T],
+    (mut inputs, width): Inputs,
     blocks: usize,
 ) -> [[S::F; P]; T] {
     let packing = const { Packing::of(DType::ALL[DTYPE]) };
@@ -194,7 +225,7 @@ unsafe fn multiply_quantized<S: Isa, const DTYPE: usize, const P: usize, const T
             prefetch(isa, panels, 0, packing.block_bytes());
             // SAFETY: `inputs` and `panels` advance together, one block at a time, for `blocks` blocks.
             unsafe {
-                let records = &*inputs;
+                let records: &[ByteRecord; T] = at(inputs, 0);
                 unroll!(STEP in [0, 1, 2, 3, 4, 5, 6, 7] {
                     let group = STEP / group_steps;
                     if STEP.is_multiple_of(group_steps) {
@@ -240,7 +271,7 @@ unsafe fn multiply_quantized<S: Isa, const DTYPE: usize, const P: usize, const T
                     }
                 });
             }
-            inputs = inputs.wrapping_add(1);
+            inputs = inputs.wrapping_add(width * size_of::<ByteRecord>());
             for p in 0..P {
                 panels[p] = panels[p].wrapping_add(packing.block_bytes());
             }

@@ -26,6 +26,8 @@ pub(crate) trait Isa: Copy {
     /// 16 i32, or 16 groups of four bytes.
     type I: Copy;
 
+    /// Whether vectors live in registers. Otherwise unrolling gains nothing, and a tile is summed a vector at a time.
+    const REGISTERS: bool = true;
     /// Whether the registers hold two vectors of sums for each of eight tokens. Otherwise tiles are one vector wide.
     const WIDE: bool;
     /// Whether [`Self::dot`] takes weights of all 8 bits. Otherwise those go through [`Self::dot_signed`].

@@ -29,6 +29,7 @@ impl Isa for Scalar {
     type F = F;
     type I = I;
 
+    const REGISTERS: bool = false;
     const WIDE: bool = true;
     const UNSIGNED_BYTE_DOT: bool = true;
 
