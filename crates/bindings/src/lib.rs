@@ -1,3 +1,4 @@
 //! Node-API bindings: they convert values and errors, and nothing else.
 
 pub mod boundary;
+pub mod tokenizer;

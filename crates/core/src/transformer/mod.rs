@@ -1,6 +1,7 @@
 //! Language models and graph transformers: loading, the forward pass and generation.
 
-pub mod loader;
 pub mod kv_cache;
 pub mod layers;
+pub mod loader;
 pub mod models;
+pub mod tokenizer;

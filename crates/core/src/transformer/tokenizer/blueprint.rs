@@ -1,0 +1,171 @@
+//! What the file formats have in common: the parts of a tokenizer, before they are put together.
+
+use std::collections::BTreeMap;
+
+use serde::Serialize;
+use tokenizers::models::wordlevel::WordLevel;
+use tokenizers::{
+    AddedToken, AddedVocabulary, Decoder, DecoderWrapper, Model as _, NormalizerWrapper, PreTokenizerWrapper,
+};
+
+use super::pipeline::{Model, Pipeline};
+use super::spelling::{decode_byte_level, decode_sentencepiece};
+use super::strings::StringList;
+use super::{Tokenizer, corrupt};
+use crate::{Result, ensure};
+
+/// No id may reach this, so that no file can size an allocation.
+pub const MAX_VOCAB_SIZE: usize = 1 << 22;
+
+/// Tokens that end a turn or a text in the families' chat formats. Checkpoints often list only one of them as EOS.
+pub const END_OF_TURN: &[&str] =
+    &["<|im_end|>", "<|eot_id|>", "<|eom_id|>", "<|end|>", "<end_of_turn>", "<|endoftext|>", "<|end_of_text|>"];
+
+/// What rendering a conversation needs from a checkpoint.
+#[derive(Clone, Debug, Default, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct ChatSettings {
+    /// Jinja sources by name. The usual one is `default`.
+    pub templates: BTreeMap<String, String>,
+    /// Spellings by the name that templates use, such as `bos_token`.
+    pub special_tokens: BTreeMap<String, String>,
+}
+
+/// How the vocabulary's pieces spell their bytes.
+pub enum Spelling {
+    ByteLevel,
+    SentencePiece,
+    /// As this decoder says, or as words between spaces if there is none.
+    Decoder(Option<DecoderWrapper>),
+}
+
+impl Spelling {
+    fn append(&self, piece: &str, bytes: &mut Vec<u8>) {
+        match self {
+            Self::ByteLevel => decode_byte_level(piece, bytes),
+            Self::SentencePiece => decode_sentencepiece(piece, bytes),
+            Self::Decoder(None) => bytes.extend(b" ".iter().chain(piece.as_bytes())),
+            Self::Decoder(Some(decoder)) => {
+                // Decoders treat the first token apart, so each piece is decoded after another.
+                let text = decoder.decode(vec!["a".into(), piece.into()]).unwrap_or_default();
+                bytes.extend_from_slice(text.strip_prefix('a').unwrap_or(&text).as_bytes());
+            }
+        }
+    }
+}
+
+pub struct Blueprint {
+    pub model: Model,
+    pub spelling: Spelling,
+    pub normalizer: Option<NormalizerWrapper>,
+    pub pre_tokenizer: Option<PreTokenizerWrapper>,
+    /// Tokens that are matched whole before the model sees the text. The `special` ones are control tokens.
+    pub added: BTreeMap<u32, AddedToken>,
+    pub prefix: Vec<u32>,
+    pub suffix: Vec<u32>,
+    pub adds_leading_space: bool,
+    pub end_tokens: Vec<u32>,
+    /// Models often have more embedding rows than tokens. Those ids are valid, and stand for no text.
+    pub padded_size: usize,
+    pub chat: ChatSettings,
+}
+
+impl Blueprint {
+    pub fn new(model: Model, spelling: Spelling) -> Self {
+        Self {
+            model,
+            spelling,
+            normalizer: None,
+            pre_tokenizer: None,
+            added: BTreeMap::new(),
+            prefix: Vec::new(),
+            suffix: Vec::new(),
+            adds_leading_space: false,
+            end_tokens: Vec::new(),
+            padded_size: 0,
+            chat: ChatSettings::default(),
+        }
+    }
+
+    pub fn token_id(&self, piece: &str) -> Option<u32> {
+        let added = self.added.iter().find(|(_, token)| token.content == piece);
+        added.map(|(&id, _)| id).or_else(|| self.model.token_id(piece))
+    }
+
+    /// The id of the token that templates know as `name`, such as `bos_token`.
+    pub fn named_token(&self, name: &str) -> Option<u32> {
+        self.token_id(self.chat.special_tokens.get(name)?)
+    }
+
+    /// Makes `piece` a control token, if the vocabulary has it, and returns its id.
+    pub fn mark_control(&mut self, piece: &str) -> Option<u32> {
+        let id = self.token_id(piece)?;
+        self.added.entry(id).or_insert_with(|| AddedToken::from(piece, true)).special = true;
+        Some(id)
+    }
+
+    pub fn build(mut self) -> Result<Tokenizer> {
+        self.added.retain(|_, token| !token.content.is_empty());
+        let token_bytes = self.spell_tokens()?;
+        let mut is_control = vec![false; token_bytes.len().max(self.padded_size.min(MAX_VOCAB_SIZE))];
+        for (&id, token) in &self.added {
+            is_control[id as usize] = token.special;
+        }
+        for &id in self.prefix.iter().chain(&self.suffix).chain(&self.end_tokens) {
+            ensure!((id as usize) < is_control.len(), CorruptFile, "special token {id} is outside the vocabulary");
+        }
+        self.end_tokens.sort_unstable();
+        self.end_tokens.dedup();
+        let (bos, unknown) = (self.named_token("bos_token"), self.named_token("unk_token"));
+
+        // The crate takes an added token's id from a model, so it is given one that holds just those.
+        let ids = self.added.iter().map(|(&id, token)| (token.content.clone(), id));
+        let ids = WordLevel::builder().vocab(ids.collect()).build().map_err(corrupt)?;
+        let mut added = AddedVocabulary::new();
+        added.add_tokens(self.added.into_values(), &ids, self.normalizer.as_ref()).map_err(corrupt)?;
+
+        let Self { normalizer, pre_tokenizer, model, .. } = self;
+        Ok(Tokenizer {
+            pipeline: Pipeline { added, normalizer, pre_tokenizer, model, unknown },
+            longest_token: token_bytes.iter().map(<[u8]>::len).max().unwrap_or(1),
+            token_bytes,
+            is_control,
+            prefix: self.prefix,
+            suffix: self.suffix,
+            adds_leading_space: self.adds_leading_space,
+            bos,
+            end_tokens: self.end_tokens,
+            chat: self.chat,
+        })
+    }
+
+    /// The bytes of every id up to the largest.
+    fn spell_tokens(&self) -> Result<StringList> {
+        let model_size = match &self.model {
+            Model::Library(model) => model.get_vocab().into_values().max().map_or(0, |id| id as usize + 1),
+            Model::Merging(model) => model.pieces.strings.len(),
+            Model::Bytes => 0,
+        };
+        ensure!(model_size > 0, CorruptFile, "the vocabulary is empty");
+        let size = model_size.max(self.added.keys().last().map_or(0, |&id| id as usize + 1));
+        ensure!(size <= MAX_VOCAB_SIZE, CorruptFile, "the vocabulary has {size} ids; the limit is {MAX_VOCAB_SIZE}");
+
+        let mut list = StringList::default();
+        let mut added = self.added.iter().peekable();
+        for id in 0..size as u32 {
+            let added = added.next_if(|(added_id, _)| **added_id == id).map(|(_, token)| &token.content);
+            list.push_with(|bytes| match (added, &self.model, &self.spelling) {
+                (Some(content), _, Spelling::ByteLevel) => bytes.extend_from_slice(content.as_bytes()),
+                (Some(content), _, spelling) => spelling.append(content, bytes),
+                (None, Model::Library(model), spelling) => {
+                    model.id_to_token(id).iter().for_each(|piece| spelling.append(piece, bytes));
+                }
+                (None, Model::Merging(model), spelling) => {
+                    spelling.append(&String::from_utf8_lossy(model.pieces.strings.get(id).unwrap_or_default()), bytes);
+                }
+                (None, Model::Bytes, _) => {}
+            });
+        }
+        Ok(list)
+    }
+}
