@@ -6,9 +6,14 @@ export function show(value: unknown): string {
   return inspect(value, { depth: 0, maxArrayLength: 8, maxStringLength: 80, breakLength: Number.POSITIVE_INFINITY });
 }
 
+/** Whether `value` is an object and not an array. */
+export function isRecord(value: unknown): value is Record<string, unknown> {
+  return typeof value === 'object' && value !== null && !Array.isArray(value);
+}
+
 /** Refuses anything but an object whose keys are all among `known`. */
 export function checkOptionNames(name: string, options: unknown, known: readonly string[]): void {
-  if (typeof options !== 'object' || options === null || Array.isArray(options)) {
+  if (!isRecord(options)) {
     throw invalidArgument(`${name} must be an object, got ${show(options)}`);
   }
   const unknown = Object.keys(options).find((key) => !known.includes(key));
