@@ -3,10 +3,12 @@
 //! Tokens are grouped into tiles, and a tile is `[block][token]` records, which the kernel reads straight through.
 //! A token's records depend on that token alone.
 
-use bytemuck::{Pod, Zeroable};
+use std::slice::ChunksMut;
+
+use bytemuck::{Pod, Zeroable, cast, cast_slice, cast_slice_mut};
 
 use super::math::abs;
-use super::{Isa, KernelSet, LANES, dispatch};
+use super::{Isa, KernelSet, LANES, dispatch, with_isa};
 use crate::tensor::DType;
 use crate::tensor::formats::{BLOCK, Packing};
 
@@ -14,7 +16,8 @@ use crate::tensor::formats::{BLOCK, Packing};
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
 pub(super) struct ByteRecord {
-    pub quants: [[i8; LANES]; 2],
+    /// Four to a word.
+    pub quants: [i32; BLOCK / 4],
     pub scale: f32,
     /// For each group of the weights. Where they have a zero level: minus that level times the sum of the quants, the
     /// start of the integer sum. Where they have minimums: the bits of the f32 sum of the inputs.
@@ -65,7 +68,7 @@ pub(crate) struct InputLayout {
 
 impl InputLayout {
     pub fn new(set: KernelSet, dtype: DType, tokens: usize, cols: usize) -> Self {
-        let wide = dispatch!(set, isa => is_wide(isa));
+        let wide = with_isa!(set, isa => is_wide(isa));
         Self { form: Form::for_weights(set, dtype), tokens, cols, tile_tokens: tile_tokens(wide) }
     }
 
@@ -106,7 +109,7 @@ impl InputLayout {
         for (token, row) in rows.chunks_exact(self.cols).take(width).enumerate() {
             let out = &mut out[token * self.form.record_words()..];
             if self.form == Form::Bf16 {
-                dispatch!(set, bf16_dot, isa => prepare_row(isa, self.form, row, width, out));
+                with_isa!(set, bf16_dot, isa => isa.enter(#[inline(always)] || prepare_row(isa, Form::Bf16, row, width, out)));
             } else {
                 dispatch!(set, isa => prepare_row(isa, self.form, row, width, out));
             }
@@ -122,48 +125,63 @@ fn is_wide<S: Isa>(_: S) -> bool {
 /// Writes a record for each block of `row`, `width` records apart.
 #[inline(always)]
 fn prepare_row<S: Isa>(isa: S, form: Form, row: &[f32], width: usize, out: &mut [u32]) {
-    let words = form.record_words();
+    let stride = width * form.record_words();
     let (blocks, tail) = row.as_chunks::<BLOCK>();
-    let mut padded = [0.0; BLOCK];
+    let mut padded = [[0.0; BLOCK]];
     if !tail.is_empty() {
-        padded[..tail.len()].copy_from_slice(tail);
+        padded[0][..tail.len()].copy_from_slice(tail);
     }
-    for index in 0..row.len().div_ceil(BLOCK) {
-        let halves = blocks.get(index).unwrap_or(&padded).as_chunks().0;
-        let halves = [isa.load(&halves[0]), isa.load(&halves[1])];
-        let out = &mut out[index * width * words..];
-        match form {
-            Form::F32 => put(out, [isa.store(halves[0]), isa.store(halves[1])]),
-            Form::Bf16 => put(out, [isa.store_bf16(halves[0]), isa.store_bf16(halves[1])]),
-            Form::Bytes { group, zero } => put(out, byte_record(isa, halves, group, zero)),
+    let mut records = out.chunks_mut(stride);
+    for blocks in blocks.chunks(LANES).chain((!tail.is_empty()).then_some(&padded[..])) {
+        if let Form::Bytes { group, zero } = form {
+            quantize(isa, blocks, (group, zero), &mut records);
+            continue;
+        }
+        for (block, out) in blocks.iter().zip(&mut records) {
+            if const { S::BF16_DOT } {
+                let [low, high] = halves(isa, block);
+                out[..BLOCK / 2]
+                    .copy_from_slice(&cast::<_, [u32; BLOCK / 2]>([isa.store_bf16(low), isa.store_bf16(high)]));
+            } else {
+                out[..BLOCK].copy_from_slice(cast_slice(block));
+            }
         }
     }
 }
 
 #[inline(always)]
-fn put<Record: Pod>(out: &mut [u32], record: Record) {
-    bytemuck::cast_slice_mut(&mut out[..size_of::<Record>() / 4]).copy_from_slice(bytemuck::bytes_of(&record));
+fn halves<S: Isa>(isa: S, block: &[f32; BLOCK]) -> [S::F; 2] {
+    let halves = block.as_chunks().0;
+    [isa.load(&halves[0]), isa.load(&halves[1])]
 }
 
-/// The scale, and its inverse, that maps values of at most `largest` in size to -127..=127.
+/// The scales, and their inverses, that map values of at most `largest` in size to -127..=127.
 #[inline(always)]
-pub(super) fn byte_scale(largest: f32) -> (f32, f32) {
-    // Anything smaller would have an infinite inverse.
-    const NEGLIGIBLE: f32 = 1e-30;
-    (largest * (1.0 / 127.0), if largest > NEGLIGIBLE { 127.0 / largest } else { 0.0 })
+pub(super) fn byte_scales<S: Isa>(isa: S, largest: S::F) -> (S::F, S::F) {
+    // Anything much smaller would have an infinite inverse.
+    let largest = isa.max(isa.splat(1e-30), largest);
+    (isa.mul(largest, isa.splat(1.0 / 127.0)), isa.div(isa.splat(127.0), largest))
 }
 
+/// Quantizes up to 16 blocks, in stages, so that no block waits for its own maximum and division.
 #[inline(always)]
-fn byte_record<S: Isa>(isa: S, halves: [S::F; 2], group: usize, zero: i32) -> ByteRecord {
-    let (scale, inverse) = byte_scale(isa.max_lane(isa.max(abs(isa, halves[0]), abs(isa, halves[1]))));
-    let inverse = isa.splat(inverse);
-    let (low, high) = (isa.round(isa.mul(halves[0], inverse)), isa.round(isa.mul(halves[1], inverse)));
-    // Sums of 32 bytes are exact in f32.
-    let sums = if group == BLOCK {
-        [isa.sum_lanes(isa.add(isa.to_float(low), isa.to_float(high))), 0.0]
-    } else {
-        [isa.sum_lanes(isa.to_float(low)), isa.sum_lanes(isa.to_float(high))]
-    };
-    let offset = |sum: f32| if zero == 0 { (sum * scale).to_bits() as i32 } else { (sum as i32).wrapping_mul(-zero) };
-    ByteRecord { quants: [isa.store_i8(low), isa.store_i8(high)], scale, offsets: [offset(sums[0]), offset(sums[1])] }
+fn quantize<S: Isa>(isa: S, blocks: &[[f32; BLOCK]], (group, zero): (usize, i32), records: &mut ChunksMut<u32>) {
+    let mut largest = [0.0; LANES];
+    for (largest, block) in largest.iter_mut().zip(blocks) {
+        let [low, high] = halves(isa, block);
+        *largest = isa.max_lane(isa.max(abs(isa, low), abs(isa, high)));
+    }
+    let (scales, inverses) = byte_scales(isa, isa.load(&largest));
+    let (scales, inverses) = (isa.store(scales), isa.store(inverses));
+    for ((block, out), (scale, inverse)) in blocks.iter().zip(records).zip(scales.into_iter().zip(inverses)) {
+        let record: &mut ByteRecord = &mut cast_slice_mut(&mut out[..size_of::<ByteRecord>() / 4])[0];
+        let [low, high] = halves(isa, block);
+        let (low, high) = (isa.round(isa.mul(low, isa.splat(inverse))), isa.round(isa.mul(high, isa.splat(inverse))));
+        let quants = [isa.store_i8(low), isa.store_i8(high)];
+        let (first, second) = (isa.sum_i8(quants[0]), isa.sum_i8(quants[1]));
+        let offset = |sum: i32| if zero == 0 { (sum as f32 * scale).to_bits() as i32 } else { -zero * sum };
+        record.quants = cast(quants);
+        record.scale = scale;
+        record.offsets = if group == BLOCK { [offset(first + second), 0] } else { [offset(first), offset(second)] };
+    }
 }

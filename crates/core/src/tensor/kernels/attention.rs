@@ -3,10 +3,9 @@
 //! A row's partial result is its weighted sum of values, padded to whole tiles, then a vector that begins with its
 //! largest score and the sum of its weights. A masked key has a weight of exactly 0 and so changes no bit.
 
-use super::activations::byte_scale;
+use super::activations::byte_scales;
 use super::math::{self, exp_bounded, load_tail, update};
-use super::tile::at;
-use super::{Isa, KernelSet, LANES, dispatch};
+use super::{Cache, Isa, KernelSet, LANES, at, dispatch};
 use crate::tensor::attention::{HeadLayout, KvType, PAGE_TOKENS};
 
 pub(crate) const SPAN_PAGES: usize = 8;
@@ -90,7 +89,7 @@ unsafe fn accumulate<S: Isa, const KV: usize, const W: usize, const R: usize>(
 ) {
     let kv_type = const { KV_TYPES[KV] };
     for index in 0..count {
-        isa.prefetch(ahead.wrapping_add(index * stride));
+        isa.prefetch(ahead.wrapping_add(index * stride), Cache::First);
         let mut vectors = [isa.splat(0.0); W];
         // SAFETY: the caller's promise.
         unsafe {
@@ -282,10 +281,10 @@ impl Span<'_> {
     }
 }
 
-/// Converts `values` to the cache's type, handing each element's bytes to `put`. Returns the int8 scale.
+/// Converts `values` to the cache's type, into every `stride`-th element of `out`. Returns the int8 scale.
 #[inline(always)]
 fn encode<S: Isa, const WIDTH: usize>(isa: S, values: &[f32], out: &mut [u8], stride: usize) -> f32 {
-    let (mut scale, mut inverse) = (1.0, 1.0);
+    let (mut scale, mut inverse) = (isa.splat(1.0), isa.splat(1.0));
     if WIDTH == 1 {
         let largest = math::fold(
             isa,
@@ -297,7 +296,7 @@ fn encode<S: Isa, const WIDTH: usize>(isa: S, values: &[f32], out: &mut [u8], st
             #[inline(always)]
             |a, b| isa.max(a, b),
         );
-        (scale, inverse) = byte_scale(isa.max_lane(largest));
+        (scale, inverse) = byte_scales(isa, isa.splat(isa.max_lane(largest)));
     }
     let out = out.as_chunks_mut::<WIDTH>().0;
     for (index, chunk) in values.chunks(LANES).enumerate() {
@@ -314,9 +313,7 @@ fn encode<S: Isa, const WIDTH: usize>(isa: S, values: &[f32], out: &mut [u8], st
                 let finite = isa.min(isa.splat(65504.0), isa.max(isa.splat(-65504.0), vector));
                 bytes.copy_from_slice(bytemuck::bytes_of(&isa.store_f16(finite)));
             }
-            _ => {
-                bytes.copy_from_slice(bytemuck::bytes_of(&isa.store_i8(isa.round(isa.mul(vector, isa.splat(inverse))))))
-            }
+            _ => bytes.copy_from_slice(bytemuck::bytes_of(&isa.store_i8(isa.round(isa.mul(vector, inverse))))),
         }
         if stride == 1 && chunk.len() == LANES {
             out[index * LANES..][..LANES].copy_from_slice(&elements);
@@ -326,7 +323,7 @@ fn encode<S: Isa, const WIDTH: usize>(isa: S, values: &[f32], out: &mut [u8], st
             }
         }
     }
-    scale
+    isa.store(scale)[0]
 }
 
 #[inline(always)]

@@ -6,8 +6,7 @@
 use std::ops::Range;
 
 use super::activations::{Form, InputLayout};
-use super::math::load_tail;
-use super::{Isa, KernelSet, LANES, dispatch, tile};
+use super::{Cache, Isa, KernelSet, LANES, dispatch, tile, with_isa};
 use crate::tensor::formats::with_const_dtype;
 use crate::tensor::threads::Disjoint;
 use crate::tensor::{DType, PackedMatrix};
@@ -20,8 +19,13 @@ pub(crate) struct Plan<'a> {
     inputs: &'a [u32],
     bias: Option<&'a [f32]>,
     out: Disjoint<'a, f32>,
+    tile_panels: usize,
     bands: usize,
 }
+
+/// The sums of one tile: `[panel][token]`.
+#[repr(align(64))]
+struct Results([[[f32; LANES]; 8]; 4]);
 
 impl<'a> Plan<'a> {
     /// `inputs` holds the tiles that [`InputLayout::prepare_tile`] wrote; `out` is `[tokens, rows]`.
@@ -39,7 +43,7 @@ impl<'a> Plan<'a> {
         // A lone token leaves registers free for twice the panels.
         let tile_panels = layout.tile_tokens / 4 * if layout.tokens == 1 { 2 } else { 1 };
         let bands = matrix.rows().div_ceil(LANES * tile_panels);
-        Self { set, matrix, layout, inputs, bias, out: Disjoint::new(out), bands }
+        Self { set, matrix, layout, inputs, bias, out: Disjoint::new(out), tile_panels, bands }
     }
 
     pub fn bands(&self) -> usize {
@@ -52,65 +56,71 @@ impl<'a> Plan<'a> {
     /// No other thread may run any of these bands meanwhile.
     pub unsafe fn run(&self, bands: Range<usize>) {
         assert!(bands.end <= self.bands);
-        with_const_dtype!(self.matrix.dtype(), DTYPE => {
-            // SAFETY: the caller's promise.
-            unsafe {
-                if const { !DType::ALL[DTYPE].is_float() } {
-                    dispatch!(self.set, int_dot, isa => self.run_bands::<_, DTYPE>(isa, bands))
-                } else if const { matches!(DType::ALL[DTYPE], DType::BF16) } {
-                    dispatch!(self.set, bf16_dot, isa => self.run_bands::<_, DTYPE>(isa, bands))
-                } else {
-                    dispatch!(self.set, isa => self.run_bands::<_, DTYPE>(isa, bands))
+        let multiply = with_const_dtype!(self.matrix.dtype(), DTYPE => Self::multiply::<DTYPE> as fn(&Self, usize, usize, &mut Results));
+        let (mut results, tiles) = (Results([[[0.0; LANES]; 8]; 4]), self.layout.tiles());
+        dispatch!(self.set, isa => {
+            for band in bands {
+                for tile in 0..tiles {
+                    multiply(self, band, tile, &mut results);
+                    for (run, results) in results.0[..self.tile_panels].iter().enumerate() {
+                        // SAFETY: the panel belongs to this band alone, which the caller gave to this thread.
+                        unsafe { self.store(isa, band + run * self.bands, tile, results) };
+                    }
                 }
             }
         });
     }
 
-    /// # Safety
-    /// As for [`Self::run`].
+    fn multiply<const DTYPE: usize>(&self, band: usize, tile: usize, results: &mut Results) {
+        if const { !DType::ALL[DTYPE].is_float() } {
+            with_isa!(self.set, int_dot, isa => self.multiply_on::<_, DTYPE>(isa, band, tile, results))
+        } else if const { matches!(DType::ALL[DTYPE], DType::BF16) } {
+            with_isa!(self.set, bf16_dot, isa => self.multiply_on::<_, DTYPE>(isa, band, tile, results))
+        } else {
+            with_isa!(self.set, isa => self.multiply_on::<_, DTYPE>(isa, band, tile, results))
+        }
+    }
+
     #[inline(always)]
-    unsafe fn run_bands<S: Isa, const DTYPE: usize>(&self, isa: S, bands: Range<usize>) {
+    fn multiply_on<S: Isa, const DTYPE: usize>(&self, isa: S, band: usize, tile: usize, results: &mut Results) {
         assert_eq!(self.layout.form == Form::Bf16, S::BF16_DOT);
-        for band in bands {
-            for tile in 0..self.layout.tiles() {
-                macro_rules! run {
-                    ($panels:literal x $tokens:literal) => {
-                        isa.enter(
-                            #[inline(always)]
-                            || {
-                                // SAFETY: the caller's promise, and the width was matched.
-                                unsafe { self.run_tile::<S, DTYPE, $panels, $tokens>(isa, band, tile) }
-                            },
-                        )
-                    };
-                }
-                if S::WIDE {
-                    match self.layout.tile_width(tile) {
-                        1 => run!(4 x 1),
-                        2 => run!(2 x 2),
-                        4 => run!(2 x 4),
-                        6 => run!(2 x 6),
-                        _ => run!(2 x 8),
-                    }
-                } else {
-                    match self.layout.tile_width(tile) {
-                        1 => run!(2 x 1),
-                        2 => run!(1 x 2),
-                        _ => run!(1 x 4),
-                    }
-                }
+        macro_rules! run {
+            ($panels:literal x $tokens:literal) => {
+                isa.enter(
+                    #[inline(always)]
+                    || {
+                        // SAFETY: the width was matched.
+                        unsafe { self.run_tile::<S, DTYPE, $panels, $tokens>(isa, band, tile, results) }
+                    },
+                )
+            };
+        }
+        if S::WIDE {
+            match self.layout.tile_width(tile) {
+                1 => run!(4 x 1),
+                2 => run!(2 x 2),
+                4 => run!(2 x 4),
+                6 => run!(2 x 6),
+                _ => run!(2 x 8),
+            }
+        } else {
+            match self.layout.tile_width(tile) {
+                1 => run!(2 x 1),
+                2 => run!(1 x 2),
+                _ => run!(1 x 4),
             }
         }
     }
 
     /// # Safety
-    /// As for [`Self::run`], and `T` must be the tile's width.
+    /// `T` must be the tile's width.
     #[inline(always)]
     unsafe fn run_tile<S: Isa, const DTYPE: usize, const P: usize, const T: usize>(
         &self,
         isa: S,
         band: usize,
         tile: usize,
+        results: &mut Results,
     ) {
         let (rows, panel_bytes) = (self.matrix.rows(), self.matrix.panel_bytes());
         // A band that reaches past the last panel computes that one again, and drops the result.
@@ -119,31 +129,49 @@ impl<'a> Plan<'a> {
             let panel = (band + p * self.bands).min((rows - 1) / LANES);
             panels[p] = self.matrix.panels()[panel * panel_bytes..].as_ptr();
         }
+        // The outputs are far apart, and a store that misses the cache would hold up the next tile.
+        let first_token = tile * self.layout.tile_tokens;
+        for t in 0..if T > 2 { T } else { 0 } {
+            for p in 0..P {
+                let at = (first_token + t) * rows + (band + p * self.bands) * LANES;
+                isa.prefetch(self.out.address(at), Cache::Second);
+                isa.prefetch(self.out.address(at + LANES - 1), Cache::Second);
+            }
+        }
         let inputs = self.inputs[tile * self.layout.tile_words()..].as_ptr().cast();
         // SAFETY: the panels are the matrix's own, and `new` checked the inputs' form and length against it.
         let sums = unsafe { tile::multiply::<S, DTYPE, P, T>(isa, panels, inputs, self.layout.blocks()) };
+        for t in 0..T {
+            for p in 0..P {
+                results.0[p][t] = isa.store(sums[t][p]);
+            }
+        }
+    }
 
-        let first_token = tile * self.layout.tile_tokens;
-        for p in 0..P {
-            let row = (band + p * self.bands) * LANES;
-            if row >= rows {
-                break;
+    /// Adds the bias to one panel's results for one tile, and stores those that are not padding.
+    ///
+    /// # Safety
+    /// No other thread may store this panel meanwhile.
+    #[inline(always)]
+    unsafe fn store<S: Isa>(&self, isa: S, panel: usize, tile: usize, results: &[[f32; LANES]]) {
+        let (rows, row) = (self.matrix.rows(), panel * LANES);
+        let tokens = (tile * self.layout.tile_tokens..self.layout.tokens).zip(&results[..self.layout.tile_tokens]);
+        if row + LANES <= rows {
+            let mut bias = isa.splat(0.0);
+            if let Some(all) = self.bias {
+                bias = isa.load(&all[row..].as_chunks().0[0]);
             }
-            let bias = match self.bias {
-                Some(bias) if row + LANES <= rows => isa.load(&bias[row..].as_chunks().0[0]),
-                Some(bias) => load_tail(isa, &bias[row..], 0.0),
-                None => isa.splat(0.0),
-            };
-            let mut results = [[0.0; LANES]; T];
-            for t in 0..T {
-                results[t] = isa.store(isa.add(sums[t][p], bias));
+            for (token, result) in tokens {
+                // SAFETY: the caller's promise.
+                let out = unsafe { self.out.part(token * rows + row..token * rows + row + LANES) };
+                out.copy_from_slice(&isa.store(isa.add(isa.load(result), bias)));
             }
-            for (token, result) in (first_token..self.layout.tokens).zip(&results) {
-                // SAFETY: these rows of the output belong to this band alone.
-                let out = unsafe { self.out.part(token * rows + row..token * rows + rows.min(row + LANES)) };
-                match out.first_chunk_mut() {
-                    Some(whole) => *whole = *result,
-                    None => out.copy_from_slice(&result[..out.len()]),
+        } else if row < rows {
+            for (token, result) in tokens {
+                // SAFETY: the caller's promise.
+                let out = unsafe { self.out.part(token * rows + row..(token + 1) * rows) };
+                for (lane, out) in out.iter_mut().enumerate() {
+                    *out = result[lane] + self.bias.map_or(0.0, |bias| bias[row + lane]);
                 }
             }
         }

@@ -14,10 +14,20 @@ mod set;
 mod tile;
 mod vector;
 
-pub(crate) use isa::{Isa, LANES};
+pub(crate) use isa::{Cache, Isa, LANES};
 pub use set::KernelSet;
-pub(crate) use set::{Level, dispatch};
+pub(crate) use set::{Level, dispatch, with_isa};
 pub use vector::Activation;
+
+/// Views the bytes at `offset` from `base` as a `T`.
+///
+/// # Safety
+/// They must be readable, and aligned for `T`.
+#[inline(always)]
+unsafe fn at<'a, T>(base: *const u8, offset: usize) -> &'a T {
+    // SAFETY: the caller's promise.
+    unsafe { &*base.add(offset).cast() }
+}
 
 /// Repeats `$body` with `$index` as each constant in turn, where the optimizer must not be left to choose a loop.
 macro_rules! unroll {

@@ -98,34 +98,49 @@ impl KernelSet {
     }
 }
 
-/// Evaluates `$body` with `$isa` bound to the set's [`super::Isa`], compiled for that instruction set. Everything that
-/// `$body` calls must be `#[inline(always)]`. Optional instructions are off unless `int_dot` or `bf16_dot` asks for
-/// them, so that other kernels are compiled once for each level.
-macro_rules! dispatch {
+/// Evaluates `$body` with `$isa` bound to the set's [`super::Isa`]. Optional instructions are off unless `int_dot` or
+/// `bf16_dot` asks for them, so that other kernels are compiled once for each level.
+macro_rules! with_isa {
     ($set:expr, $isa:ident => $body:expr) => {
-        dispatch!(@ $set, false, false, $isa => $body)
+        $crate::tensor::kernels::with_isa!(@ $set, false, false, $isa => $body)
     };
     ($set:expr, int_dot, $isa:ident => $body:expr) => {
-        if $set.has_int_dot() { dispatch!(@ $set, true, false, $isa => $body) } else { dispatch!($set, $isa => $body) }
+        if $set.has_int_dot() { with_isa!(@ $set, true, false, $isa => $body) } else { with_isa!($set, $isa => $body) }
     };
     ($set:expr, bf16_dot, $isa:ident => $body:expr) => {
-        if $set.has_bf16_dot() { dispatch!(@ $set, false, true, $isa => $body) } else { dispatch!($set, $isa => $body) }
+        if $set.has_bf16_dot() { with_isa!(@ $set, false, true, $isa => $body) } else { with_isa!($set, $isa => $body) }
     };
     (@ $set:expr, $int_dot:literal, $bf16_dot:literal, $isa:ident => $body:expr) => {{
         use $crate::tensor::kernels::{Level, isa};
         match $set.level() {
-            Level::Scalar => dispatch!(@enter isa::Scalar, $isa => $body),
+            Level::Scalar => {
+                let $isa = isa::Scalar;
+                $body
+            }
             #[cfg(target_arch = "x86_64")]
-            Level::Avx2 => dispatch!(@enter isa::Avx2::<$int_dot>::of($set), $isa => $body),
+            Level::Avx2 => {
+                let $isa = isa::Avx2::<$int_dot>::of($set);
+                $body
+            }
             #[cfg(target_arch = "x86_64")]
-            Level::Avx512 => dispatch!(@enter isa::Avx512::<$int_dot, $bf16_dot>::of($set), $isa => $body),
+            Level::Avx512 => {
+                let $isa = isa::Avx512::<$int_dot, $bf16_dot>::of($set);
+                $body
+            }
             #[cfg(target_arch = "aarch64")]
-            Level::Neon => dispatch!(@enter isa::Neon::<$int_dot>::of($set), $isa => $body),
+            Level::Neon => {
+                let $isa = isa::Neon::<$int_dot>::of($set);
+                $body
+            }
         }
     }};
-    (@enter $value:expr, $isa:ident => $body:expr) => {{
-        let $isa = $value;
-        $crate::tensor::kernels::Isa::enter($isa, #[inline(always)] || $body)
-    }};
+}
+pub(crate) use with_isa;
+
+/// Like [`with_isa`], with `$body` compiled for the instruction set. All that it calls must be `#[inline(always)]`.
+macro_rules! dispatch {
+    ($set:expr, $isa:ident => $body:expr) => {
+        $crate::tensor::kernels::with_isa!($set, $isa => $crate::tensor::kernels::Isa::enter($isa, #[inline(always)] || $body))
+    };
 }
 pub(crate) use dispatch;

@@ -19,6 +19,12 @@ impl<'a, T> Disjoint<'a, T> {
         Self { start: data.as_mut_ptr(), len: data.len(), borrow: PhantomData }
     }
 
+    /// Where an element is or would be, for prefetching.
+    #[inline]
+    pub fn address(&self, index: usize) -> *const u8 {
+        self.start.wrapping_add(index).cast_const().cast()
+    }
+
     /// Panics if the range is out of bounds.
     ///
     /// # Safety

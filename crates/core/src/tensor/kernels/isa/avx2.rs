@@ -3,7 +3,7 @@
 use std::arch::x86_64::*;
 use std::mem::transmute;
 
-use super::{Isa, LANES, intrinsics};
+use super::{Isa, LANES, align_stack, intrinsics};
 use crate::tensor::kernels::{KernelSet, Level};
 
 #[derive(Clone, Copy)]
@@ -20,13 +20,24 @@ impl<const VNNI: bool> Avx2<VNNI> {
 #[target_feature(enable = "avx2,fma,f16c")]
 #[inline(never)]
 fn enter_plain<R>(kernel: impl FnOnce() -> R) -> R {
+    align_stack();
     kernel()
 }
 
 #[target_feature(enable = "avx2,fma,f16c,avxvnni")]
 #[inline(never)]
 fn enter_vnni<R>(kernel: impl FnOnce() -> R) -> R {
+    align_stack();
     kernel()
+}
+
+/// Makes the compiler finish an integer sum here. Left alone it reorders the additions, and runs out of registers.
+#[target_feature(enable = "avx2")]
+#[inline]
+fn pinned(mut sums: __m256i) -> __m256i {
+    // SAFETY: there is no instruction.
+    unsafe { std::arch::asm!("/* {0} */", inout(ymm_reg) sums, options(nostack, preserves_flags)) };
+    sums
 }
 
 type F = [__m256; 2];
@@ -109,6 +120,7 @@ impl<const VNNI: bool> Isa for Avx2<VNNI> {
             let words = _mm256_permute4x64_epi64::<0b11_01_10_00>(_mm256_packs_epi32(vector[0], vector[1]));
             transmute::<__m128i, [i8; LANES]>(_mm_packs_epi16(_mm256_castsi256_si128(words), _mm256_extracti128_si256::<1>(words)))
         }
+        fn sum_i8(bytes: [i8; LANES]) -> i32 { super::sum_i8_sse2(bytes) }
         fn and(a: I, b: I) -> I { halves!(h => _mm256_and_si256(a[h], b[h])) }
         fn xor(a: I, b: I) -> I { halves!(h => _mm256_xor_si256(a[h], b[h])) }
         fn shift_left(vector: I, bits: usize) -> I { halves!(h => _mm256_sllv_epi32(vector[h], _mm256_set1_epi32(bits as i32))) }
@@ -122,17 +134,16 @@ impl<const VNNI: bool> Isa for Avx2<VNNI> {
             if VNNI {
                 halves!(h => _mm256_dpbusd_avx_epi32(sums[h], weights[h], inputs[h]))
             } else {
-                halves!(h => _mm256_add_epi16(sums[h], _mm256_maddubs_epi16(weights[h], inputs[h])))
+                halves!(h => pinned(_mm256_add_epi16(sums[h], _mm256_maddubs_epi16(weights[h], inputs[h]))))
             }
         }
         fn dot_signed(sums: I, weights: I, inputs: I) -> I {
             // The weights' signs move to the inputs, since the instruction wants one side unsigned.
             let pairs = halves!(h => _mm256_maddubs_epi16(_mm256_abs_epi8(weights[h]), _mm256_sign_epi8(inputs[h], weights[h])));
-            halves!(h => _mm256_add_epi32(sums[h], _mm256_madd_epi16(pairs[h], _mm256_set1_epi16(1))))
+            halves!(h => pinned(_mm256_add_epi32(sums[h], _mm256_madd_epi16(pairs[h], _mm256_set1_epi16(1)))))
         }
         fn widen_add(sums: I, narrow: I) -> I {
             halves!(h => _mm256_add_epi32(sums[h], _mm256_madd_epi16(narrow[h], _mm256_set1_epi16(1))))
         }
-        fn prefetch(address: *const u8) { _mm_prefetch::<_MM_HINT_T0>(address.cast()) }
     }
 }

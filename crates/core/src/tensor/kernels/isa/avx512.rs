@@ -3,7 +3,7 @@
 use std::arch::x86_64::*;
 use std::mem::transmute;
 
-use super::{Isa, LANES, intrinsics};
+use super::{Isa, LANES, align_stack, intrinsics};
 use crate::tensor::kernels::{KernelSet, Level};
 
 #[derive(Clone, Copy)]
@@ -20,19 +20,31 @@ impl<const VNNI: bool, const BF16: bool> Avx512<VNNI, BF16> {
 #[target_feature(enable = "avx512f,avx512bw,avx512dq,avx512vl")]
 #[inline(never)]
 fn enter_plain<R>(kernel: impl FnOnce() -> R) -> R {
+    align_stack();
     kernel()
 }
 
 #[target_feature(enable = "avx512f,avx512bw,avx512dq,avx512vl,avx512vnni")]
 #[inline(never)]
 fn enter_vnni<R>(kernel: impl FnOnce() -> R) -> R {
+    align_stack();
     kernel()
 }
 
 #[target_feature(enable = "avx512f,avx512bw,avx512dq,avx512vl,avx512bf16")]
 #[inline(never)]
 fn enter_bf16<R>(kernel: impl FnOnce() -> R) -> R {
+    align_stack();
     kernel()
+}
+
+/// Makes the compiler finish an integer sum here. Left alone it reorders the additions, and runs out of registers.
+#[target_feature(enable = "avx512f")]
+#[inline]
+fn pinned(mut sums: __m512i) -> __m512i {
+    // SAFETY: there is no instruction.
+    unsafe { std::arch::asm!("/* {0} */", inout(zmm_reg) sums, options(nostack, preserves_flags)) };
+    sums
 }
 
 type F = __m512;
@@ -89,6 +101,7 @@ impl<const VNNI: bool, const BF16: bool> Isa for Avx512<VNNI, BF16> {
         fn load_bytes(bytes: &[u8; 4 * LANES]) -> I { _mm512_loadu_si512(bytes.as_ptr().cast()) }
         fn load_i8(bytes: &[i8; LANES]) -> I { _mm512_cvtepi8_epi32(_mm_loadu_si128(bytes.as_ptr().cast())) }
         fn store_i8(vector: I) -> [i8; LANES] { transmute::<__m128i, [i8; LANES]>(_mm512_cvtepi32_epi8(vector)) }
+        fn sum_i8(bytes: [i8; LANES]) -> i32 { super::sum_i8_sse2(bytes) }
         fn and(a: I, b: I) -> I { _mm512_and_si512(a, b) }
         fn xor(a: I, b: I) -> I { _mm512_xor_si512(a, b) }
         fn shift_left(vector: I, bits: usize) -> I { _mm512_sllv_epi32(vector, _mm512_set1_epi32(bits as i32)) }
@@ -101,14 +114,14 @@ impl<const VNNI: bool, const BF16: bool> Isa for Avx512<VNNI, BF16> {
             if VNNI {
                 _mm512_dpbusd_epi32(sums, weights, inputs)
             } else {
-                _mm512_add_epi16(sums, _mm512_maddubs_epi16(weights, inputs))
+                pinned(_mm512_add_epi16(sums, _mm512_maddubs_epi16(weights, inputs)))
             }
         }
         fn dot_signed(sums: I, weights: I, inputs: I) -> I {
             // The weights' signs move to the inputs, since the instruction wants one side unsigned.
             let inputs = _mm512_mask_sub_epi8(inputs, _mm512_movepi8_mask(weights), _mm512_setzero_si512(), inputs);
             let pairs = _mm512_maddubs_epi16(_mm512_abs_epi8(weights), inputs);
-            _mm512_add_epi32(sums, _mm512_madd_epi16(pairs, _mm512_set1_epi16(1)))
+            pinned(_mm512_add_epi32(sums, _mm512_madd_epi16(pairs, _mm512_set1_epi16(1))))
         }
         fn widen_add(sums: I, narrow: I) -> I { _mm512_add_epi32(sums, _mm512_madd_epi16(narrow, _mm512_set1_epi16(1))) }
         fn dot_bf16(sums: F, weights: I, inputs: I) -> F {
@@ -119,6 +132,5 @@ impl<const VNNI: bool, const BF16: bool> Isa for Avx512<VNNI, BF16> {
             assert!(BF16);
             transmute::<__m256bh, [u16; LANES]>(_mm512_cvtneps_pbh(vector))
         }
-        fn prefetch(address: *const u8) { _mm_prefetch::<_MM_HINT_T0>(address.cast()) }
     }
 }

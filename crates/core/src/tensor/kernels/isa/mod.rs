@@ -9,6 +9,8 @@ mod avx512;
 mod neon;
 mod scalar;
 
+use std::arch::asm;
+
 #[cfg(target_arch = "aarch64")]
 pub(crate) use neon::Neon;
 pub(crate) use scalar::Scalar;
@@ -72,6 +74,7 @@ pub(crate) trait Isa: Copy {
     fn load_i8(self, bytes: &[i8; LANES]) -> Self::I;
     /// One byte from each lane, which must fit.
     fn store_i8(self, vector: Self::I) -> [i8; LANES];
+    fn sum_i8(self, bytes: [i8; LANES]) -> i32;
     fn and(self, a: Self::I, b: Self::I) -> Self::I;
     fn xor(self, a: Self::I, b: Self::I) -> Self::I;
     fn shift_left(self, vector: Self::I, bits: usize) -> Self::I;
@@ -107,8 +110,56 @@ pub(crate) trait Isa: Copy {
         unreachable!("only for sets with BF16_DOT")
     }
 
-    /// Asks for the cache line at `address`, which need not be valid.
-    fn prefetch(self, address: *const u8);
+    /// Asks for the cache line at `address`, which need not be valid. The compiler moves no load across the request,
+    /// so requests stay spread through a loop: in a burst they stall it.
+    #[inline(always)]
+    fn prefetch(self, address: *const u8, into: Cache) {
+        // SAFETY: a prefetch changes nothing and never faults.
+        #[cfg(target_arch = "x86_64")]
+        unsafe {
+            match into {
+                Cache::First => asm!("prefetcht0 [{0}]", in(reg) address, options(nostack, preserves_flags)),
+                Cache::Second => asm!("prefetcht1 [{0}]", in(reg) address, options(nostack, preserves_flags)),
+            }
+        }
+        // SAFETY: as above.
+        #[cfg(target_arch = "aarch64")]
+        unsafe {
+            match into {
+                Cache::First => asm!("prfm pldl1keep, [{0}]", in(reg) address, options(nostack, preserves_flags)),
+                Cache::Second => asm!("prfm pldl2keep, [{0}]", in(reg) address, options(nostack, preserves_flags)),
+            }
+        }
+    }
+}
+
+/// A level of the processor's cache.
+#[derive(Clone, Copy)]
+pub(crate) enum Cache {
+    First,
+    Second,
+}
+
+/// Makes the calling function align its frame to a cache line. Without an aligned local the compiler does not, and
+/// spilled vectors then straddle lines and pages.
+#[cfg(target_arch = "x86_64")]
+#[inline(always)]
+fn align_stack() {
+    #[repr(align(64))]
+    struct Line(#[allow(dead_code)] u8);
+    std::hint::black_box(&mut std::mem::MaybeUninit::<Line>::uninit());
+}
+
+/// [`Isa::sum_i8`] for both x86 sets. The instruction sums unsigned bytes, so each is raised by 128 first.
+#[cfg(target_arch = "x86_64")]
+#[inline(always)]
+fn sum_i8_sse2(bytes: [i8; LANES]) -> i32 {
+    use std::arch::x86_64::*;
+    // SAFETY: every x86-64 CPU has SSE2.
+    unsafe {
+        let sums = _mm_sad_epu8(_mm_xor_si128(bytemuck::cast(bytes), _mm_set1_epi8(i8::MIN)), _mm_setzero_si128());
+        _mm_cvtsi128_si32(_mm_add_epi32(sums, _mm_unpackhi_epi64(sums, sums))) - 128 * LANES as i32
+    }
 }
 
 /// Defines [`Isa`] methods whose bodies are intrinsics.

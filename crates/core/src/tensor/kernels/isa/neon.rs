@@ -139,6 +139,7 @@ impl<const SDOT: bool> Isa for Neon<SDOT> {
             let (low, high) = (vmovn_high_s32(vmovn_s32(v[0]), v[1]), vmovn_high_s32(vmovn_s32(v[2]), v[3]));
             transmute::<int8x16_t, [i8; LANES]>(vmovn_high_s16(vmovn_s16(low), high))
         }
+        fn sum_i8(bytes: [i8; LANES]) -> i32 { i32::from(vaddlvq_s8(vld1q_s8(bytes.as_ptr()))) }
         fn and(a: I, b: I) -> I { quarters!(q => vandq_s32(a[q], b[q])) }
         fn xor(a: I, b: I) -> I { quarters!(q => veorq_s32(a[q], b[q])) }
         fn shift_left(vector: I, bits: usize) -> I { quarters!(q => vshlq_s32(vector[q], vdupq_n_s32(bits as i32))) }
@@ -158,9 +159,6 @@ impl<const SDOT: bool> Isa for Neon<SDOT> {
                 let (a, b) = (vreinterpretq_s8_s32(weights[q]), vreinterpretq_s8_s32(inputs[q]));
                 vpadalq_s16(sums[q], vpaddq_s16(vmull_s8(vget_low_s8(a), vget_low_s8(b)), vmull_high_s8(a, b)))
             })
-        }
-        fn prefetch(address: *const u8) {
-            asm!("prfm pldl1keep, [{0}]", in(reg) address, options(readonly, nostack, preserves_flags))
         }
     }
 }

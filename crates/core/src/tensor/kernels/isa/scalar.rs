@@ -88,6 +88,10 @@ impl Isa for Scalar {
         sums
     }
 
+    fn sum_i8(self, bytes: [i8; LANES]) -> i32 {
+        bytes.into_iter().map(i32::from).sum()
+    }
+
     fn sum_lanes(self, vector: F) -> f32 {
         vector.iter().sum()
     }
@@ -99,7 +103,4 @@ impl Isa for Scalar {
     fn any_at_least(self, a: F, b: F) -> bool {
         a.iter().zip(&b).any(|(a, b)| a >= b)
     }
-
-    #[inline]
-    fn prefetch(self, _address: *const u8) {}
 }

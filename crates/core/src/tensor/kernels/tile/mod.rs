@@ -1,0 +1,75 @@
+//! The inner loops of a matrix product: `P` panels of weights times `T` tokens, summed in registers.
+
+mod floats;
+mod quantized;
+
+use super::activations::Form;
+use super::{Cache, Isa, KernelSet};
+use crate::tensor::DType;
+
+/// How far ahead of the reads weights are requested. Decoding is bound by memory, and the hardware's own prefetcher
+/// stops at page borders.
+const PREFETCH_BYTES: usize = 1280;
+const LINE_BYTES: usize = 64;
+
+/// Requests the weights that will be read some time after those at `offset`.
+#[inline(always)]
+fn prefetch<S: Isa, const P: usize, const T: usize>(isa: S, panels: [*const u8; P], offset: usize) {
+    // With few tokens memory is the limit, and the second level can wait for more lines at once.
+    let into = if T <= 2 { Cache::Second } else { Cache::First };
+    for panel in panels {
+        isa.prefetch(panel.wrapping_add(offset + PREFETCH_BYTES), into);
+    }
+}
+
+/// Multiplies `panels` of type `DType::ALL[DTYPE]` with one tile of `inputs`, over `blocks` blocks of columns.
+///
+/// # Safety
+/// Each panel must hold that many blocks, and `inputs` `blocks * T` records of the form that the type takes on `S`.
+#[inline(always)]
+pub(super) unsafe fn multiply<S: Isa, const DTYPE: usize, const P: usize, const T: usize>(
+    isa: S,
+    panels: [*const u8; P],
+    inputs: *const u8,
+    blocks: usize,
+) -> [[S::F; P]; T] {
+    if const { S::REGISTERS } {
+        // SAFETY: the caller's promise.
+        return unsafe { multiply_part::<S, DTYPE, P, T>(isa, panels, (inputs, T), blocks) };
+    }
+    let record_bytes = 4 * Form::for_weights(KernelSet::SCALAR, DType::ALL[DTYPE]).record_words();
+    std::array::from_fn(|t| {
+        // SAFETY: the caller's promise, for one panel and one token of the tile.
+        panels.map(|panel| unsafe { multiply_one::<S, DTYPE>(isa, panel, (inputs.add(t * record_bytes), T), blocks) })
+    })
+}
+
+/// The records of some tokens, and the width of the tile that they are in.
+type Inputs = (*const u8, usize);
+
+/// # Safety
+/// As for [`multiply`].
+#[inline(never)]
+unsafe fn multiply_one<S: Isa, const DTYPE: usize>(isa: S, panel: *const u8, inputs: Inputs, blocks: usize) -> S::F {
+    // SAFETY: the caller's promise.
+    unsafe { multiply_part::<S, DTYPE, 1, 1>(isa, [panel], inputs, blocks)[0][0] }
+}
+
+/// # Safety
+/// As for [`multiply`].
+#[inline(always)]
+unsafe fn multiply_part<S: Isa, const DTYPE: usize, const P: usize, const T: usize>(
+    isa: S,
+    panels: [*const u8; P],
+    inputs: Inputs,
+    blocks: usize,
+) -> [[S::F; P]; T] {
+    // SAFETY: the caller's promise.
+    unsafe {
+        if const { DType::ALL[DTYPE].is_float() } {
+            floats::multiply::<S, DTYPE, P, T>(isa, panels, inputs, blocks)
+        } else {
+            quantized::Tile::<S, DTYPE, P, T>::multiply(isa, panels, inputs, blocks)
+        }
+    }
+}
