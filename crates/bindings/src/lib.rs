@@ -1,4 +1,5 @@
 //! Node-API bindings: they convert values and errors, and nothing else.
 
 pub mod boundary;
+pub mod inspect;
 pub mod tokenizer;

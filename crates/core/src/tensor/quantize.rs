@@ -1,14 +1,26 @@
 //! Quantizes float weights while they are loaded.
+//!
+//! Every format here is symmetric: a weight is a scale times a level from `-half` to `half - 1`.
 
 use half::f16;
 
 use super::DType;
+
+/// Where the search puts a block's largest weight, as a multiple of the lowest level. Plain rounding is 1.
+const STRETCHES: [f32; 10] = [1.0, 0.975, 1.025, 0.95, 1.05, 0.925, 1.075, 0.9, 1.1, 0.875];
+/// Partial sums. With independent lanes the compiler can vectorize the search without reordering any sum, so the
+/// result is the same on every CPU.
+const LANES: usize = 4;
 
 /// A precision to quantize float weights to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Quantize {
     /// 8.5 bits a weight.
     Int8,
+    /// 6.6 bits a weight, for rows that are a multiple of 256 long.
+    Int6,
+    /// 5.5 bits a weight.
+    Int5,
     /// 4.5 bits a weight.
     Int4,
 }
@@ -18,25 +30,119 @@ impl Quantize {
     pub fn dtype(self) -> DType {
         match self {
             Self::Int8 => DType::Q8_0,
+            Self::Int6 => DType::Q6K,
+            Self::Int5 => DType::Q5_0,
             Self::Int4 => DType::Q4_0,
         }
     }
 
     /// Writes `values`, a whole number of blocks, in the file layout of [`Self::dtype`].
     pub(crate) fn encode(self, values: &[f32], out: &mut [u8]) {
-        for (values, out) in values.as_chunks::<32>().0.iter().zip(out.chunks_exact_mut(self.dtype().block_bytes())) {
-            let extreme =
-                values.iter().fold(0.0f32, |best, &value| if value.abs() > best.abs() { value } else { best });
-            let scale = f16::from_f32(if self == Self::Int8 { extreme.abs() / 127.0 } else { extreme / -8.0 });
-            let inverse = if scale.to_f32() == 0.0 { 0.0 } else { 1.0 / scale.to_f32() };
-            out[..2].copy_from_slice(&scale.to_le_bytes());
-            let nibble = |value: f32| ((value * inverse + 8.5) as u8).min(15);
-            for (index, out) in out[2..].iter_mut().enumerate() {
-                *out = match self {
-                    Self::Int8 => (values[index] * inverse).round() as i8 as u8,
-                    Self::Int4 => nibble(values[index]) | (nibble(values[index + 16]) << 4),
-                };
-            }
+        let blocks = out.chunks_exact_mut(self.dtype().block_bytes());
+        let small_blocks = values.as_chunks().0.iter();
+        match self {
+            Self::Int8 => small_blocks.zip(blocks).for_each(|(values, out)| encode_q8(values, out)),
+            Self::Int6 => values.as_chunks().0.iter().zip(blocks).for_each(|(values, out)| encode_q6(values, out)),
+            Self::Int5 => small_blocks.zip(blocks).for_each(|(values, out)| encode_nibbles(values, 16.0, out)),
+            Self::Int4 => small_blocks.zip(blocks).for_each(|(values, out)| encode_nibbles(values, 8.0, out)),
         }
     }
+}
+
+/// The value furthest from zero, with its sign.
+fn extreme(values: &[f32]) -> f32 {
+    let (mut low, mut high) = ([0.0f32; LANES], [0.0f32; LANES]);
+    for values in values.as_chunks::<LANES>().0 {
+        for lane in 0..LANES {
+            low[lane] = if values[lane] < low[lane] { values[lane] } else { low[lane] };
+            high[lane] = if values[lane] > high[lane] { values[lane] } else { high[lane] };
+        }
+    }
+    let (low, high) = (low.into_iter().fold(0.0, f32::min), high.into_iter().fold(0.0, f32::max));
+    if high >= -low { high } else { low }
+}
+
+/// Adding this rounds a small number to a whole one and leaves it in the low bits, with no call to the maths library.
+const ROUNDER: f32 = 12_582_912.0;
+
+/// The level nearest to `scaled`, plus [`ROUNDER`].
+#[inline(always)]
+fn nearest(scaled: f32, half: f32) -> f32 {
+    let scaled = if scaled > -half { scaled } else { -half };
+    (if scaled < half - 1.0 { scaled } else { half - 1.0 }) + ROUNDER
+}
+
+/// The nearest levels, counted from the lowest.
+#[inline(always)]
+fn levels<const N: usize>(values: &[f32; N], scale: f32, half: f32) -> [u8; N] {
+    let inverse = if scale == 0.0 { 0.0 } else { 1.0 / scale };
+    let mut levels = [0; N];
+    for (level, value) in levels.iter_mut().zip(values) {
+        *level = (nearest(value * inverse, half) + half).to_bits() as u8;
+    }
+    levels
+}
+
+/// The scale with the least squared error among those tried. Each try rounds the block, then fits the scale to those
+/// levels by least squares. Plain rounding is the first try, so the result is never worse.
+fn search_scale<const N: usize>(values: &[f32; N], half: f32) -> f32 {
+    let extreme = extreme(values);
+    let (mut best_scale, mut best_gain) = (extreme / -half, 0.0);
+    for stretch in STRETCHES {
+        let inverse = -half * stretch / extreme;
+        let (mut cross, mut square) = ([0.0f32; LANES], [0.0f32; LANES]);
+        for values in values.as_chunks::<LANES>().0 {
+            for lane in 0..LANES {
+                let level = nearest(values[lane] * inverse, half) - ROUNDER;
+                cross[lane] += values[lane] * level;
+                square[lane] += level * level;
+            }
+        }
+        let (cross, square) = (cross.iter().sum::<f32>(), square.iter().sum::<f32>());
+        // The squared error is the block's own energy less this gain.
+        let (scale, gain) = (cross / square, cross * cross / square);
+        if gain > best_gain {
+            (best_scale, best_gain) = (scale, gain);
+        }
+    }
+    best_scale
+}
+
+fn encode_q8(values: &[f32; 32], out: &mut [u8]) {
+    let scale = f16::from_f32(extreme(values).abs() / 127.0);
+    out[..2].copy_from_slice(&scale.to_le_bytes());
+    out[2..].copy_from_slice(&levels(values, scale.to_f32(), 128.0).map(|level| level ^ 0x80));
+}
+
+/// Q4_0, or Q5_0, which has its fifth bits between the scale and the nibbles.
+fn encode_nibbles(values: &[f32; 32], half: f32, out: &mut [u8]) {
+    let scale = f16::from_f32(search_scale(values, half));
+    let levels = levels(values, scale.to_f32(), half);
+    let (head, nibbles) = out.split_at_mut(out.len() - 16);
+    head[..2].copy_from_slice(&scale.to_le_bytes());
+    for (byte, levels) in head[2..].iter_mut().zip(levels.as_chunks::<8>().0) {
+        *byte = levels.iter().rev().fold(0, |bits, level| bits << 1 | level >> 4);
+    }
+    for (index, byte) in nibbles.iter_mut().enumerate() {
+        *byte = levels[index] & 15 | levels[index + 16] << 4;
+    }
+}
+
+/// Q6_K: groups of 16, whose scales are bytes under one scale for the block.
+fn encode_q6(values: &[f32; 256], out: &mut [u8]) {
+    let groups = values.as_chunks::<16>().0;
+    let scales: [f32; 16] = std::array::from_fn(|group| search_scale(&groups[group], 32.0));
+    let scale = f16::from_f32(extreme(&scales) / -128.0);
+    let sub_scales = levels(&scales, scale.to_f32(), 128.0).map(|level| level ^ 0x80);
+    out.fill(0);
+    for (group, values) in groups.iter().enumerate() {
+        let (part, within) = (group / 8, group % 8 * 16);
+        let levels = levels(values, scale.to_f32() * f32::from(sub_scales[group] as i8), 32.0);
+        for (index, level) in levels.into_iter().enumerate() {
+            out[64 * part + within % 64 + index] |= (level & 15) << (within / 64 * 4);
+            out[128 + 32 * part + within % 32 + index] |= level >> 4 << (within / 32 * 2);
+        }
+    }
+    out[192..208].copy_from_slice(&sub_scales);
+    out[208..].copy_from_slice(&scale.to_le_bytes());
 }

@@ -1,7 +1,7 @@
 //! The GGUF container. Opening a file only notes where its values are; they are read in place when asked for.
 
 use std::collections::BTreeMap;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::files::excerpt;
@@ -215,4 +215,19 @@ impl GgufFile {
     pub fn integers(&self, key: &str) -> Result<Option<Vec<i32>>> {
         self.array(key, "an array of integers", |kind, cursor| kind.integer(cursor)?.try_into().ok())
     }
+}
+
+/// Every part of a split file such as `model-00002-of-00003.gguf`, in order; otherwise `path` alone. The first part
+/// holds the metadata.
+pub fn shard_paths(path: &Path) -> Vec<PathBuf> {
+    let split = || {
+        let (name, extension) = (path.file_stem()?.to_str()?, path.extension()?.to_str()?);
+        let (name, count) = name.rsplit_once("-of-")?;
+        let (name, number) = name.rsplit_once('-')?;
+        let parse = |digits: &str| digits.parse::<u32>().ok().filter(|_| digits.len() == 5);
+        let parts = 1..=parse(count)?;
+        let part = |number| path.with_file_name(format!("{name}-{number:05}-of-{count}.{extension}"));
+        parts.contains(&parse(number)?).then(|| parts.map(part).collect())
+    };
+    split().unwrap_or_else(|| vec![path.to_owned()])
 }

@@ -1,5 +1,6 @@
 //! Decoder-only language models: one description, one set of weights and one forward pass for every family.
 
+pub(crate) mod families;
 mod forward;
 mod spec;
 mod weights;

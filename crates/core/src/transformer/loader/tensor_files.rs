@@ -1,0 +1,152 @@
+//! The tensors of a checkpoint by name, whatever its format and however many files it has.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::{Component, Path};
+use std::sync::Arc;
+
+use super::files::{excerpt, read_json};
+use super::formats::{Format, gguf_tensors, pytorch_tensors, safetensors_tensors};
+use super::gguf::{GgufFile, MAX_TENSORS, shard_paths};
+use super::locate::{missing_weights, weights_in};
+use super::mapped::MappedFile;
+use super::stored::{Rows, StoredTensor};
+use crate::tensor::{Compute, PackedMatrix, Quantize};
+use crate::{Result, ensure, error};
+
+/// Named tensors in mapped files. Opening reads headers only.
+pub struct TensorFiles {
+    format: Format,
+    pub(super) tensors: BTreeMap<String, StoredTensor>,
+}
+
+impl TensorFiles {
+    /// Opens the safetensors or PyTorch weights of a folder.
+    pub fn open_folder(folder: &Path) -> Result<Self> {
+        Self::open_file(&weights_in(folder)?.ok_or_else(|| missing_weights(folder))?)
+    }
+
+    /// Opens a safetensors, PyTorch or GGUF file, told apart by their contents, or the shards of an `.index.json` file.
+    pub fn open_file(path: &Path) -> Result<Self> {
+        if path.to_string_lossy().ends_with(".index.json") {
+            return Self::open_index(path);
+        }
+        let file = Arc::new(MappedFile::open(path)?);
+        let format = Format::of(&file);
+        let tensors = match format {
+            Format::Gguf => return Self::from_gguf(&GgufFile::open(&shard_paths(path)[0])?),
+            Format::Safetensors => safetensors_tensors(&file),
+            Format::PyTorch => pytorch_tensors(&file),
+        };
+        let mut files = Self { format, tensors: BTreeMap::new() };
+        tensors.and_then(|tensors| files.add(tensors)).map_err(|cause| cause.within(path.display()))?;
+        Ok(files)
+    }
+
+    fn open_index(path: &Path) -> Result<Self> {
+        let (index, name) = (read_json(path)?, path.display());
+        let shards: Option<BTreeSet<&str>> =
+            index["weight_map"].as_object().and_then(|map| map.values().map(|shard| shard.as_str()).collect());
+        let shards = shards.filter(|shards| !shards.is_empty());
+        let shards = shards.ok_or_else(|| error!(CorruptFile, "{name} has no weight_map from tensors to files"))?;
+        if let Some(shard) = shards.iter().find(|shard| !is_shard_name(shard)) {
+            return Err(error!(CorruptFile, "{name}: \"{}\" is no shard inside the model's folder", excerpt(shard)));
+        }
+        let mut files = Self { format: Format::Safetensors, tensors: BTreeMap::new() };
+        for shard in shards {
+            let shard = Self::open_file(&path.with_file_name(shard))?;
+            files.format = shard.format;
+            files.add(shard.tensors).map_err(|cause| cause.within(&name))?;
+        }
+        Ok(files)
+    }
+
+    /// The tensors of `first` and, if it is a split file, of its other parts.
+    pub(super) fn from_gguf(first: &GgufFile) -> Result<Self> {
+        let mut files = Self { format: Format::Gguf, tensors: BTreeMap::new() };
+        let (paths, parts) = (shard_paths(first.path()), first.integer("split.count")?.unwrap_or(1).max(1));
+        ensure!(
+            parts == 1 || parts == paths.len() as i64,
+            CorruptFile,
+            "{} is one of {parts} parts, whose names must end like -00001-of-{parts:05}.gguf",
+            first.path().display()
+        );
+        for (index, path) in paths.iter().enumerate().take(parts as usize) {
+            let later = if index == 0 { None } else { Some(GgufFile::open(path)?) };
+            let part = later.as_ref().unwrap_or(first);
+            let in_place = part.integer("split.no")?.unwrap_or(0) == index as i64;
+            ensure!(in_place, CorruptFile, "{} is not part {} of {parts}", path.display(), index + 1);
+            gguf_tensors(part).and_then(|tensors| files.add(tensors)).map_err(|cause| cause.within(path.display()))?;
+        }
+        Ok(files)
+    }
+
+    fn add(&mut self, tensors: impl IntoIterator<Item = (String, StoredTensor)>) -> Result<()> {
+        for (name, tensor) in tensors {
+            ensure!(!self.contains(&name), CorruptFile, "tensor {} appears twice", excerpt(&name));
+            ensure!(self.tensors.len() < MAX_TENSORS, Unsupported, "there are more than {MAX_TENSORS} tensors");
+            self.tensors.insert(name, tensor);
+        }
+        Ok(())
+    }
+
+    /// The format of the files.
+    pub fn format(&self) -> Format {
+        self.format
+    }
+
+    /// The tensors' names, in alphabetical order.
+    pub fn names(&self) -> impl Iterator<Item = &str> {
+        self.tensors.keys().map(String::as_str)
+    }
+
+    /// Whether there is a tensor of this name.
+    pub fn contains(&self, name: &str) -> bool {
+        self.tensors.contains_key(name)
+    }
+
+    /// Calls `read` with a tensor, and puts the tensor's name in any error.
+    pub(super) fn with<'a, T>(&'a self, name: &str, read: impl FnOnce(&'a StoredTensor) -> Result<T>) -> Result<T> {
+        let tensor =
+            self.tensors.get(name).ok_or_else(|| error!(CorruptFile, "tensor {} is missing", excerpt(name)))?;
+        read(tensor).map_err(|cause| cause.within(format_args!("tensor {}", excerpt(name))))
+    }
+
+    /// A tensor's shape, outermost dimension first.
+    pub fn shape(&self, name: &str) -> Result<&[usize]> {
+        self.with(name, |tensor| Ok(&tensor.shape[..]))
+    }
+
+    /// The shape and the values of a tensor of any rank. Integers and booleans are converted too.
+    pub fn tensor(&self, name: &str) -> Result<(Vec<usize>, Vec<f32>)> {
+        self.with(name, |tensor| Ok((tensor.shape.clone(), tensor.to_f32()?)))
+    }
+
+    /// A tensor that must have the shape `[len]`.
+    pub fn vector(&self, name: &str, len: usize) -> Result<Vec<f32>> {
+        self.with(name, |tensor| tensor.expect_shape(&[len]).and_then(|()| tensor.to_f32()))
+    }
+
+    /// Packs a tensor that must have the shape `[rows, cols]`.
+    pub fn matrix(
+        &self,
+        compute: &Compute,
+        name: &str,
+        rows: usize,
+        cols: usize,
+        quantize: Option<Quantize>,
+    ) -> Result<PackedMatrix> {
+        self.with(name, |tensor| {
+            tensor.expect_shape(&[rows, cols])?;
+            Rows { tensor, range: 0..rows, transposed: false, interleaved: None }.pack(compute, quantize)
+        })
+    }
+}
+
+/// Whether a name from an index stays inside its folder on every system. Links are followed: the hub's cache is made
+/// of them.
+fn is_shard_name(name: &str) -> bool {
+    !name.is_empty()
+        && !name.contains(['\\', ':', '\0'])
+        && !name.ends_with(".index.json")
+        && Path::new(name).components().all(|part| matches!(part, Component::Normal(_)))
+}
