@@ -1,5 +1,5 @@
 import { ConfigError, invalidArgument } from '../errors.js';
-import { checkChoice, checkOptionNames, show } from '../validate.js';
+import { checkChoice, checkOptionNames, isRecord, show } from '../validate.js';
 import type { ChatOptions } from './types.js';
 
 /** Plain data, as templates see it. */
@@ -13,10 +13,6 @@ const MAX_CHARACTERS = 8 * 2 ** 20;
 /** What a value counts for beside its text, so that the limit also bounds a flood of empty ones. */
 const CHARACTERS_PER_VALUE = 8;
 const MAX_DEPTH = 64;
-
-function isRecord(value: unknown): value is Record<string, unknown> {
-  return typeof value === 'object' && value !== null && !Array.isArray(value);
-}
 
 function checkString(name: string, value: unknown): string {
   if (typeof value !== 'string') throw invalidArgument(`${name} must be a string, got ${show(value)}`);
