@@ -2,4 +2,5 @@
 
 pub mod boundary;
 pub mod inspect;
+pub mod model;
 pub mod tokenizer;

@@ -1,8 +1,10 @@
 //! Language models and graph transformers: loading, the forward pass and generation.
 
+pub mod engine;
 pub mod grammar;
 pub mod kv_cache;
 pub mod layers;
 pub mod loader;
 pub mod models;
+pub mod sampling;
 pub mod tokenizer;

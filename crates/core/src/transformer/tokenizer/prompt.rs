@@ -33,6 +33,11 @@ impl ChatPrompt {
         }
         Self { text, breaks }
     }
+
+    /// The conversation without its markers.
+    pub fn text(&self) -> &str {
+        &self.text
+    }
 }
 
 /// A long prompt is first counted in slices of this size, to stop soon after the limit.

@@ -1,0 +1,153 @@
+//! Loads a model on a thread of its own, and starts its engine.
+
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use napi::Env;
+use napi::bindgen_prelude::Object;
+use napi_derive::napi;
+use tokenloom_core::tensor::{AttentionPattern, Compute, KvType, Quantize};
+use tokenloom_core::transformer::engine::EngineSettings;
+use tokenloom_core::transformer::loader::{LoadSettings, LoadedModel, load, random_model};
+use tokenloom_core::{Result, error};
+
+use super::NativeModel;
+use super::events::{NativeEvent, NativeEvents};
+use crate::boundary::in_background;
+
+/// The facade's `attention` option.
+#[napi(object, object_to_js = false)]
+#[allow(missing_docs, reason = "the fields are those of the public option")]
+pub struct NativeAttention {
+    pub window: Option<u32>,
+    pub sinks: Option<u32>,
+    pub block_size: Option<u32>,
+    pub blocks: Option<u32>,
+}
+
+/// The facade's `LoadOptions`, which it has checked.
+#[napi(object, object_to_js = false)]
+#[allow(missing_docs, reason = "the fields are those of the public options")]
+pub struct NativeLoadOptions {
+    pub quantize: Option<String>,
+    pub context_length: Option<u32>,
+    pub kv_type: Option<String>,
+    pub cache_bytes: Option<f64>,
+    pub max_sequences: Option<f64>,
+    pub max_queue: Option<f64>,
+    pub prefix_cache: Option<bool>,
+    pub attention: Option<NativeAttention>,
+    pub threads: Option<u32>,
+}
+
+impl NativeLoadOptions {
+    /// The options that shape the model.
+    pub fn load_settings(&self) -> LoadSettings {
+        let size = |value: u32| value as usize;
+        LoadSettings {
+            quantize: self.quantize.as_deref().map(|name| if name == "int4" { Quantize::Int4 } else { Quantize::Int8 }),
+            context_length: self.context_length.map(size),
+            attention: self.attention.as_ref().map(|attention| AttentionPattern {
+                window: attention.window.map(size),
+                sinks: attention.sinks.map_or(0, size),
+                blocks: attention.block_size.map(size).zip(attention.blocks.map(size)),
+                ..AttentionPattern::CAUSAL
+            }),
+        }
+    }
+
+    /// The options that shape the engine.
+    pub fn engine_settings(&self) -> EngineSettings {
+        let default = EngineSettings::default();
+        EngineSettings {
+            kv_type: match self.kv_type.as_deref() {
+                Some("f32") => KvType::F32,
+                Some("int8") => KvType::Int8,
+                _ => KvType::F16,
+            },
+            cache_bytes: self.cache_bytes.map(|bytes| bytes as u64),
+            max_sequences: self.max_sequences.map_or(default.max_sequences, |count| count as usize),
+            max_queue: self.max_queue.map_or(default.max_queue, |count| count as usize),
+            prefix_cache: self.prefix_cache.unwrap_or(default.prefix_cache),
+        }
+    }
+
+    fn start(self, make: impl FnOnce(&LoadSettings, &Compute) -> Result<LoadedModel>) -> Result<NativeModel> {
+        let compute = Compute::new(self.threads.map(|threads| threads as usize))?;
+        NativeModel::start(make(&self.load_settings(), &compute)?, compute, &self.engine_settings())
+    }
+}
+
+/// One load of a checkpoint. It stops if this is cancelled or collected.
+#[napi]
+#[derive(Default)]
+pub struct NativeLoad {
+    cancelled: Arc<AtomicBool>,
+}
+
+#[napi]
+impl NativeLoad {
+    /// A load that has not started.
+    #[napi(constructor)]
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Resolves to the model at `path`. Progress goes to `events` under `id`.
+    #[napi]
+    pub fn run<'env>(
+        &self,
+        env: &'env Env,
+        path: String,
+        options: NativeLoadOptions,
+        events: &NativeEvents,
+        id: f64,
+    ) -> napi::Result<Object<'env>> {
+        let (cancelled, queue) = (Arc::clone(&self.cancelled), Arc::clone(&events.queue));
+        let progress = move |file: &str, loaded: u64, total: u64| {
+            let (text, loaded, total) = (Some(file.to_owned()), Some(loaded as f64), Some(total as f64));
+            queue.push(NativeEvent { id, kind: "progress", text, loaded, total, ..NativeEvent::default() });
+            !cancelled.load(Ordering::Relaxed)
+        };
+        in_background(env, move || {
+            options.start(|settings, compute| load(Path::new(&path), settings, compute, &progress))
+        })
+    }
+
+    /// Makes the load fail soon.
+    #[napi]
+    pub fn cancel(&self) {
+        self.cancelled.store(true, Ordering::Relaxed);
+    }
+}
+
+impl Drop for NativeLoad {
+    fn drop(&mut self) {
+        self.cancel();
+    }
+}
+
+/// Resolves to a Llama with random weights. `config` is a `LlamaConfig` as JSON.
+///
+/// With `faulty`, which the public API never sets, a layer refers to a rotary embedding that does not exist. Every
+/// forward pass then panics, which is the only way for a test to see what a panic does to the process.
+#[napi]
+pub fn create_model(
+    env: &Env,
+    config: String,
+    seed: i64,
+    options: NativeLoadOptions,
+    faulty: bool,
+) -> napi::Result<Object<'_>> {
+    in_background(env, move || {
+        let config = serde_json::from_str(&config).map_err(|cause| error!(InvalidArgument, "the config: {cause}"))?;
+        options.start(|settings, compute| {
+            let mut model = random_model(&config, seed.cast_unsigned(), settings, compute)?;
+            if faulty {
+                model.transformer.spec.ropes.clear();
+            }
+            Ok(model)
+        })
+    })
+}

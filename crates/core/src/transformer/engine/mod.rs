@@ -1,0 +1,199 @@
+//! Serves many requests at once on a thread of its own, with the same output for each as if it were alone.
+//!
+//! ```no_run
+//! # use tokenloom_core::transformer::{engine::*, loader::*, tokenizer::Prompt};
+//! # fn main() -> tokenloom_core::Result<()> {
+//! let compute = tokenloom_core::tensor::Compute::new(None)?;
+//! let model = load("model.gguf".as_ref(), &LoadSettings::default(), &compute, &|_, _, _| true)?;
+//! let engine = Engine::start(model, compute, &EngineSettings::default())?;
+//! for chunk in engine.stream(Request::new(Prompt::Text("The future of AI".into())))? {
+//!     print!("{}", chunk?.text);
+//! }
+//! # Ok(()) }
+//! ```
+
+mod cache;
+mod drafter;
+mod generation;
+mod intake;
+mod job;
+mod outbox;
+mod request;
+mod scheduler;
+mod sequence;
+mod settings;
+mod shared;
+mod stop;
+mod stream;
+mod worker;
+
+use std::sync::{Arc, Mutex};
+use std::thread::JoinHandle;
+
+use cache::CacheState;
+pub use cache::KvCache;
+use intake::{Bounds, Intake, Preparer};
+use job::{Job, Scoring, Work};
+pub use request::{Chunk, Delivery, Event, FinishReason, Listener, Request, Summary, UNREAD_TOKENS};
+pub use scheduler::{Limits, RequestScheduler};
+pub use sequence::{Goal, Sequence};
+pub use settings::EngineSettings;
+pub use shared::{Gathering, RequestHandle, Stats};
+use shared::{Shared, disposed, lock};
+pub use stop::StopMatcher;
+pub use stream::Stream;
+use stream::event_channel;
+use worker::Worker;
+
+use crate::tensor::Compute;
+use crate::transformer::grammar::Grammars;
+use crate::transformer::loader::{LoadedModel, memory_limit};
+use crate::{Result, ensure, error};
+
+/// The most memory that the logits of one call may take. It is also the most that one JavaScript array can hold.
+const MAX_LOGIT_BYTES: u64 = u32::MAX as u64;
+
+/// A model at work. Every method may be called from any thread. Dropping the engine closes it.
+pub struct Engine {
+    shared: Arc<Shared>,
+    settings: EngineSettings,
+    bounds: Bounds,
+    max_logit_bytes: u64,
+    intake: Mutex<Option<Intake>>,
+    thread: Mutex<Option<JoinHandle<()>>>,
+}
+
+fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> Result<JoinHandle<()>> {
+    let builder = std::thread::Builder::new().name(name.into());
+    builder.spawn(work).map_err(|cause| error!(OutOfMemory, "cannot start a thread: {cause}"))
+}
+
+impl Engine {
+    /// Starts the engine's thread, which sleeps until there is a request.
+    pub fn start(model: LoadedModel, compute: Compute, settings: &EngineSettings) -> Result<Self> {
+        let LoadedModel { transformer, tokenizer, end_tokens, .. } = model;
+        let (limits, blocks) = (settings.limits(&transformer.spec)?, settings.blocks(&transformer)?);
+        let (vocab_size, context_length) = (transformer.spec.vocab_size, transformer.spec.context_length);
+        let (shared, kernels) = (Arc::new(Shared::default()), compute.kernels());
+        let mut worker = Worker::new(Arc::clone(&shared), transformer, compute, settings.kv_type, limits, blocks);
+        let bounds = Bounds { vocab_size, context_length, pool_tokens: worker.pool_tokens() };
+        let text = tokenizer
+            .map(|tokenizer| (Arc::clone(&tokenizer), Grammars::new(tokenizer, vocab_size, end_tokens.clone())));
+        let intake = Intake::new(Preparer { shared: Arc::clone(&shared), bounds, kernels, end_tokens, text });
+        Ok(Self {
+            thread: Mutex::new(Some(spawn("tokenloom-engine", move || worker.run())?)),
+            intake: Mutex::new(Some(intake)),
+            max_logit_bytes: MAX_LOGIT_BYTES.min(memory_limit() / 2),
+            settings: *settings,
+            shared,
+            bounds,
+        })
+    }
+
+    /// Generates piece by piece.
+    pub fn stream(&self, request: Request) -> Result<Stream> {
+        let (listener, events) = event_channel();
+        Ok(Stream { handle: self.submit(request, Delivery::Streamed, listener)?, events })
+    }
+
+    /// Generates a whole answer, and blocks until then. The chunk has the summary.
+    pub fn generate(&self, request: Request) -> Result<Chunk> {
+        let (listener, events) = event_channel();
+        Stream { handle: self.submit(request, Delivery::Whole, listener)?, events }
+            .next()
+            .unwrap_or_else(|| Err(disposed()))
+    }
+
+    /// The logits `[tokens, vocab]` of `ids`. With a cache, it continues from it and extends it. Blocks until then.
+    pub fn forward(&self, ids: &[u32], cache: Option<&mut KvCache>) -> Result<Vec<f32>> {
+        let (listener, events) = event_channel();
+        let _handle = self.submit_forward(&[(ids, cache.as_deref())], listener)?;
+        match events.recv() {
+            Ok(Event::Logits { data, .. }) => Ok(data),
+            Ok(Event::Failed(error)) => Err(error),
+            _ => Err(disposed()),
+        }
+    }
+
+    /// Opens a request without blocking. A full queue is refused here; all other news goes to `listener`.
+    pub fn submit(&self, request: Request, delivery: Delivery, listener: Listener) -> Result<RequestHandle> {
+        let mut intake = lock(&self.intake);
+        let intake = intake.as_mut().ok_or_else(disposed)?;
+        let handle = self.admit(1)?;
+        intake.take(request, delivery, handle.reply_to(listener));
+        Ok(handle)
+    }
+
+    /// Opens a request for the logits of each sequence, which may continue a cache of this engine, without blocking.
+    pub fn submit_forward(&self, batch: &[(&[u32], Option<&KvCache>)], listener: Listener) -> Result<RequestHandle> {
+        let rows = batch.iter().map(|(ids, _)| ids.len()).sum::<usize>();
+        for (ids, cache) in batch {
+            let is_own = cache.is_none_or(|cache| Arc::ptr_eq(&cache.0.shared, &self.shared));
+            ensure!(is_own, InvalidArgument, "the cache belongs to another model");
+            self.bounds.check(ids, cache.map_or(0, KvCache::len))?;
+        }
+        let (bytes, limit) = (rows as u64 * self.bounds.vocab_size as u64 * 4, self.max_logit_bytes);
+        ensure!(
+            bytes <= limit,
+            OutOfMemory,
+            "the logits of {rows} tokens take {bytes} bytes, but the limit is {limit}"
+        );
+        let scorings = batch.iter().enumerate().map(|(index, (ids, cache))| {
+            let (mut logits, wanted) = (Vec::new(), ids.len() * self.bounds.vocab_size);
+            logits.try_reserve_exact(wanted).map_err(|_| error!(OutOfMemory, "cannot allocate {wanted} logits"))?;
+            Ok(Scoring { index, logits, wanted, cache: cache.map(|cache| Arc::clone(&cache.0)) })
+        });
+        let scorings = scorings.collect::<Result<Vec<_>>>()?;
+
+        let (handle, _gathering) = (self.admit(batch.len())?, self.gather());
+        for (scoring, (ids, _)) in scorings.into_iter().zip(batch) {
+            let mut tokens = scoring.cache.as_ref().map_or_else(Vec::new, |cache| lock(&cache.tokens).clone());
+            let (id, goal) = (self.shared.new_id(), Goal::Score { from: tokens.len() });
+            tokens.extend_from_slice(ids);
+            let (reply, span) = (handle.reply_to(Arc::clone(&listener)), tracing::info_span!("forward", id));
+            self.shared.enqueue(Sequence::new(id, tokens, goal, Job::new(reply, Work::Score(scoring), span)));
+        }
+        Ok(handle)
+    }
+
+    fn admit(&self, sequences: usize) -> Result<RequestHandle> {
+        self.shared.admit(sequences, self.settings.max_sequences, self.settings.max_queue)
+    }
+
+    /// Hold the result while submitting several requests, and they share their first step.
+    pub fn gather(&self) -> Gathering {
+        Gathering::new(&self.shared)
+    }
+
+    /// An empty cache for [`Self::forward`].
+    pub fn create_cache(&self) -> KvCache {
+        let (key, shared) = (self.shared.new_id(), Arc::clone(&self.shared));
+        KvCache(Arc::new(CacheState { key, tokens: Mutex::default(), shared }))
+    }
+
+    /// What the engine is doing.
+    pub fn stats(&self) -> Stats {
+        self.shared.stats()
+    }
+
+    /// Refuses new requests and fails open ones with `Disposed`, without waiting. The thread then frees the model.
+    pub fn close(&self) {
+        self.shared.close();
+        lock(&self.intake).take();
+    }
+
+    /// Closes the engine, and blocks until the model's memory is freed.
+    pub fn shut_down(&self) {
+        self.close();
+        if let Some(thread) = lock(&self.thread).take() {
+            // A thread that panicked has dropped the model too.
+            drop(thread.join());
+        }
+    }
+}
+
+impl Drop for Engine {
+    fn drop(&mut self) {
+        self.close();
+    }
+}

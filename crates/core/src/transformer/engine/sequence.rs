@@ -1,0 +1,112 @@
+//! What the scheduler knows of a request: its tokens and its pages.
+
+use super::drafter::Drafter;
+use crate::transformer::kv_cache::PageTable;
+use crate::transformer::models::BatchEntry;
+
+/// What a sequence is run for.
+#[derive(Clone, Copy, Debug)]
+pub enum Goal {
+    /// New tokens, each from the logits of the one before.
+    Generate {
+        /// The most tokens that the sequence will have, its prompt included.
+        max_len: usize,
+        /// Whether to draft tokens from the context.
+        speculate: bool,
+    },
+    /// The logits of the given tokens from this position on.
+    Score {
+        /// The first position whose logits are still wanted.
+        from: usize,
+    },
+}
+
+/// A sequence's part in the next step.
+#[derive(Clone, Copy)]
+pub(super) struct Plan {
+    /// Tokens to run, drafted ones included.
+    pub len: usize,
+    /// Drafted tokens. Until the step ends they stand at the end of the sequence's tokens.
+    pub drafted: usize,
+}
+
+/// A request in the scheduler, with whatever its owner keeps beside it.
+pub struct Sequence<Payload> {
+    /// The owner's.
+    pub payload: Payload,
+    /// While set, the sequence is not run, and its place and its pages go to any other that needs them.
+    pub paused: bool,
+    /// Lower ids are served first.
+    pub(super) id: u64,
+    pub(super) goal: Goal,
+    pub(super) tokens: Vec<u32>,
+    pub(super) prompt_len: usize,
+    pub(super) table: PageTable,
+    /// Whether the pages were computed with LongRoPE's long factors.
+    pub(super) long_rope: bool,
+    /// Set when it first starts.
+    pub(super) cached_tokens: Option<usize>,
+    pub(super) drafter: Option<Drafter>,
+    pub(super) plan: Option<Plan>,
+}
+
+impl<Payload> Sequence<Payload> {
+    /// A sequence that has not started. `tokens` must not be empty.
+    pub fn new(id: u64, tokens: Vec<u32>, goal: Goal, payload: Payload) -> Self {
+        let drafter = matches!(goal, Goal::Generate { speculate: true, .. }).then(Drafter::new);
+        let (prompt_len, table) = (tokens.len(), PageTable::default());
+        let (paused, long_rope) = (false, false);
+        Self {
+            payload,
+            paused,
+            id,
+            goal,
+            tokens,
+            prompt_len,
+            table,
+            long_rope,
+            cached_tokens: None,
+            drafter,
+            plan: None,
+        }
+    }
+
+    /// The prompt and the tokens accepted since.
+    pub fn tokens(&self) -> &[u32] {
+        &self.tokens[..self.tokens.len() - self.plan.map_or(0, |plan| plan.drafted)]
+    }
+
+    /// The prompt tokens that came from the prefix cache.
+    pub fn cached_tokens(&self) -> usize {
+        self.cached_tokens.unwrap_or(0)
+    }
+
+    /// Its part of the planned step, if it has one.
+    pub fn entry(&self) -> Option<BatchEntry<'_>> {
+        let Plan { len, drafted } = self.plan?;
+        let (start, end) = (self.table.computed(), self.table.computed() + len);
+        let logit_rows = match self.goal {
+            Goal::Generate { .. } if end == self.tokens.len() => 1 + drafted,
+            Goal::Generate { .. } => 0,
+            Goal::Score { from } => end.saturating_sub(from).min(len),
+        };
+        let (tokens, pages) = (&self.tokens[start..end], self.table.pages());
+        Some(BatchEntry { tokens, start, pages, logit_rows, long_rope: self.long_rope })
+    }
+
+    /// The planned step's guesses, and the payload. Logit row `i` is the one that checks guess `i`; later rows count
+    /// only if the guess was right.
+    pub fn draft_and_payload(&mut self) -> (&[u32], &mut Payload) {
+        let known = self.tokens().len();
+        (&self.tokens[known..], &mut self.payload)
+    }
+
+    /// The tokens that are yet to be computed.
+    pub(super) fn remaining(&self) -> usize {
+        self.tokens().len() - self.table.computed()
+    }
+
+    pub(super) fn is_decoding(&self) -> bool {
+        matches!(self.goal, Goal::Generate { .. }) && self.remaining() == 1
+    }
+}

@@ -1,0 +1,262 @@
+//! The engine's thread: take news, plan a step, run it, sample, and report.
+
+use std::sync::{Arc, PoisonError};
+use std::time::{Duration, Instant};
+
+use super::job::{Job, Work};
+use super::outbox::Outbox;
+use super::request::Delivery;
+use super::scheduler::{Limits, RequestScheduler};
+use super::sequence::Sequence;
+use super::shared::{Inbox, Shared, Stats, Status, disposed, lock};
+use crate::tensor::{Compute, KvType};
+use crate::transformer::kv_cache::{BlockManager, KvStore};
+use crate::transformer::models::{Scratch, Transformer};
+use crate::{Error, Result, catch_panic};
+
+/// The longest that an idle engine waits for requests that are about to follow its first.
+const GATHER: Duration = Duration::from_millis(2);
+/// After this long without work, scratch and free pages go back to the system.
+const IDLE_BEFORE_TRIM: Duration = Duration::from_secs(5);
+
+pub(super) struct Worker {
+    shared: Arc<Shared>,
+    transformer: Transformer,
+    compute: Compute,
+    kv_type: KvType,
+    limits: Limits,
+    scheduler: RequestScheduler<KvStore, Job>,
+    scratch: Scratch,
+    outbox: Outbox,
+    stats: Stats,
+    /// How long the last step took.
+    step_time: Duration,
+}
+
+impl Worker {
+    pub fn new(
+        shared: Arc<Shared>,
+        transformer: Transformer,
+        compute: Compute,
+        kv_type: KvType,
+        limits: Limits,
+        blocks: usize,
+    ) -> Self {
+        let scheduler =
+            RequestScheduler::new(BlockManager::new(KvStore::new(&transformer.spec, kv_type), blocks), limits);
+        let stats = Stats { kv_blocks_total: blocks, ..Stats::default() };
+        let (scratch, outbox, step_time) = (Scratch::default(), Outbox::new(), Duration::ZERO);
+        let mut worker =
+            Self { shared, transformer, compute, kv_type, limits, scheduler, scratch, outbox, stats, step_time };
+        worker.publish_status();
+        worker
+    }
+
+    /// The most tokens of one sequence that the pool can hold.
+    pub fn pool_tokens(&mut self) -> usize {
+        self.scheduler.blocks().capacity(self.transformer.spec.context_length)
+    }
+
+    /// Serves until the engine is closed.
+    pub fn run(mut self) {
+        while let Err(error) = catch_panic(|| self.serve()) {
+            tracing::error!(%error, "the scheduler starts afresh");
+            self.fail_all(&error);
+        }
+        self.fail_all(&disposed());
+        let arrivals = std::mem::take(&mut lock(&self.shared.inbox).arrivals);
+        drop(arrivals);
+    }
+
+    /// Replaces the scheduler, whose books cannot be trusted after a panic.
+    fn fail_all(&mut self, error: &Error) {
+        let store = KvStore::new(&self.transformer.spec, self.kv_type);
+        let fresh = RequestScheduler::new(BlockManager::new(store, self.stats.kv_blocks_total), self.limits);
+        let mut old = std::mem::replace(&mut self.scheduler, fresh);
+        self.publish_status();
+        self.outbox.flush();
+        for sequence in old.sequences() {
+            sequence.payload.reply.settle(super::Event::Failed(error.clone()));
+        }
+    }
+
+    fn serve(&mut self) -> Result<()> {
+        let mut is_idle = true;
+        while !self.shared.is_closed() {
+            self.take_news(is_idle);
+            let failures = self.scheduler.plan().into_iter().map(|(mut sequence, error)| {
+                sequence.payload.outcome = Some(Err(error));
+                sequence
+            });
+            self.settle(failures.collect());
+            is_idle = !self.step();
+        }
+        Ok(())
+    }
+
+    /// Applies what is in the inbox. An idle engine sleeps until there is something.
+    fn take_news(&mut self, is_idle: bool) {
+        let shared = Arc::clone(&self.shared);
+        let has_no_news = |inbox: &mut Inbox| inbox.is_empty() && !shared.is_closed();
+        let wait = |inbox, timeout, condition: &dyn Fn(&mut Inbox) -> bool| {
+            shared.inbox_changed.wait_timeout_while(inbox, timeout, condition).unwrap_or_else(PoisonError::into_inner).0
+        };
+        let mut inbox = lock(&shared.inbox);
+        if is_idle {
+            inbox = wait(inbox, IDLE_BEFORE_TRIM, &has_no_news);
+            if has_no_news(&mut inbox) {
+                drop(inbox);
+                self.scratch = Scratch::default();
+                self.scheduler.blocks().store().trim();
+                let woken = shared.inbox_changed.wait_while(lock(&shared.inbox), has_no_news);
+                inbox = woken.unwrap_or_else(PoisonError::into_inner);
+            }
+            inbox = wait(inbox, GATHER, &|inbox| inbox.gathering > 0 && !inbox.arrivals.is_empty());
+        }
+        let (arrivals, dropped_caches) =
+            (std::mem::take(&mut inbox.arrivals), std::mem::take(&mut inbox.dropped_caches));
+        let handles_changed = std::mem::take(&mut inbox.handles_changed);
+        drop(inbox);
+
+        // A request may have been cancelled on its way here, after the news of that was taken.
+        let must_sweep = handles_changed || arrivals.iter().any(|sequence| sequence.payload.is_over());
+        for sequence in arrivals {
+            match sequence.payload.cache_key() {
+                Some(key) => self.scheduler.add_continuing(sequence, key),
+                None => self.scheduler.add(sequence),
+            }
+        }
+        for key in dropped_caches {
+            self.scheduler.forget(key);
+        }
+        if must_sweep {
+            for sequence in self.scheduler.sequences() {
+                sequence.paused = sequence.payload.has_slow_reader();
+            }
+            let cancelled = self.scheduler.remove(true, Job::is_over, Job::cache_key);
+            self.settle(cancelled);
+        }
+    }
+
+    /// Runs the planned step. False if there is none.
+    fn step(&mut self) -> bool {
+        let (mut sequences, mut tokens, mut is_decode_only) = (0, 0, true);
+        for sequence in self.scheduler.running() {
+            if let Some(entry) = sequence.entry() {
+                (sequences, tokens) = (sequences + 1, tokens + entry.tokens.len());
+                is_decode_only &= sequence.is_decoding();
+            }
+            let (cached_tokens, job) = (sequence.cached_tokens(), &mut sequence.payload);
+            job.accepted.clear();
+            if let (false, Work::Generate(generation)) = (std::mem::replace(&mut job.is_counted, true), &job.work) {
+                self.stats.prompt_tokens += generation.prompt_tokens as u64;
+                self.stats.cached_tokens += cached_tokens as u64;
+            }
+        }
+        self.publish_status();
+        if sequences > 0 && is_decode_only {
+            self.outbox.flush_before(self.step_time)
+        } else {
+            self.outbox.flush()
+        }
+        if sequences == 0 {
+            return false;
+        }
+
+        let _span = tracing::debug_span!("step", sequences, tokens).entered();
+        let started = Instant::now();
+        match catch_panic(|| self.forward_and_sample(tokens)) {
+            Ok(true) => {
+                self.step_time = started.elapsed();
+                self.stats.steps += 1;
+                self.scheduler.commit(|job| &job.accepted);
+                self.collect_chunks();
+            }
+            Ok(false) => self.scheduler.abandon(),
+            Err(error) => {
+                for sequence in self.scheduler.running().iter_mut().filter(|sequence| sequence.plan.is_some()) {
+                    sequence.payload.outcome = Some(Err(error.clone()));
+                }
+                self.scheduler.abandon();
+            }
+        }
+        let ended = self.scheduler.remove(false, Job::is_over, Job::cache_key);
+        self.settle(ended);
+        true
+    }
+
+    /// False if the pass was broken off, because the engine closed or most of its tokens were cancelled.
+    fn forward_and_sample(&mut self, tokens: usize) -> Result<bool> {
+        let _turn = self.compute.turn();
+        let (running, store) = self.scheduler.batch();
+        let batch: Vec<_> = running.iter().filter_map(Sequence::entry).collect();
+        let keep_going = || {
+            let wanted = running.iter().filter(|sequence| !sequence.payload.reply.is_cancelled());
+            !self.shared.is_closed()
+                && 4 * wanted.filter_map(|sequence| sequence.plan).map(|plan| plan.len).sum::<usize>() > tokens
+        };
+        let Some(mut logits) =
+            self.transformer.forward(&self.compute, &batch, store, &mut self.scratch, &keep_going)?
+        else {
+            return Ok(false);
+        };
+
+        let vocab_size = self.transformer.spec.vocab_size;
+        let rows_of = |sequence: &mut Sequence<Job>| sequence.entry().map_or(0, |entry| entry.logit_rows);
+        let mut consumers = Vec::with_capacity(batch.len());
+        for sequence in self.scheduler.running() {
+            let own = logits.split_off_mut(..rows_of(sequence) * vocab_size).filter(|own| !own.is_empty());
+            consumers.extend(own.map(|own| (own, sequence.draft_and_payload())));
+        }
+        self.compute.for_each_chunk(&mut consumers, 1, |_, consumers| {
+            for (logits, (draft, job)) in consumers {
+                job.consume(logits, draft);
+            }
+        });
+        Ok(true)
+    }
+
+    /// Moves the step's tokens to the outbox, and pauses streams whose readers are behind.
+    fn collect_chunks(&mut self) {
+        let mut most_tokens = 0;
+        for sequence in self.scheduler.running() {
+            let Job { reply, work: Work::Generate(generation), accepted, outcome, .. } = &mut sequence.payload else {
+                continue;
+            };
+            let new_tokens = generation.completion_tokens - generation.counted_tokens;
+            generation.counted_tokens = generation.completion_tokens;
+            self.stats.generated_tokens += new_tokens as u64;
+            if generation.delivery == Delivery::Streamed && !accepted.is_empty() && outcome.is_none() {
+                let is_first = new_tokens == generation.completion_tokens;
+                self.outbox.push(&reply.listener, std::mem::take(&mut generation.pending), is_first);
+                most_tokens = most_tokens.max(new_tokens);
+                sequence.paused = sequence.payload.has_slow_reader();
+            }
+        }
+        self.outbox.end_step(most_tokens);
+    }
+
+    /// Sends the last events of sequences that left the scheduler, once the statistics no longer count them.
+    fn settle(&mut self, ended: Vec<Sequence<Job>>) {
+        if !ended.is_empty() {
+            self.publish_status();
+            self.outbox.flush();
+            ended.into_iter().for_each(Sequence::settle);
+        }
+    }
+
+    fn publish_status(&mut self) {
+        let active = self.scheduler.running().iter().filter(|sequence| !sequence.paused).count();
+        let is_short = self.scheduler.is_short_of_memory();
+        let status = Status {
+            stats: Stats {
+                running: self.scheduler.running().len(),
+                kv_blocks_used: self.scheduler.blocks().blocks_used(),
+                ..self.stats
+            },
+            paused: self.scheduler.sequences().filter(|sequence| sequence.paused).count(),
+            unusable_places: if is_short { self.limits.max_sequences.saturating_sub(active.max(1)) } else { 0 },
+        };
+        *lock(&self.shared.status) = status;
+    }
+}

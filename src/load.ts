@@ -1,0 +1,70 @@
+import { isEmbeddingCheckpoint, loadEmbeddingModel } from './embedding-model.js';
+import { onAbort } from './model/abort.js';
+import type { ModelAddon, NativeModel } from './model/addon.js';
+import { close, deliverEvents, listen } from './model/events.js';
+import { LanguageModel } from './model/language-model.js';
+import { awaitNative, native } from './native.js';
+import { checkCreateOptions, checkLlamaConfig, checkLoadOptions } from './options.js';
+import { resolveSource } from './source.js';
+import type { LlamaConfig, LoadOptions, Model } from './types.js';
+
+/**
+ * Loads a model.
+ *
+ * @param source A folder, a `.gguf` file, or a hub id: `org/name`, `org/name:Q4_K_M` or `org/name/file.gguf`.
+ * @example
+ * const model = await loadModel('openai-community/gpt2', { quantize: 'int8' });
+ * for await (const { text } of model.stream('The future of AI', { maxNewTokens: 50 })) process.stdout.write(text);
+ */
+export async function loadModel(source: string | URL, options: LoadOptions = {}): Promise<Model> {
+  const checked = checkLoadOptions(options);
+  const { revision, onProgress, signal } = checked;
+  signal?.throwIfAborted();
+  const path = await resolveSource(source, { revision, onProgress, signal, need: 'model' });
+  if (await isEmbeddingCheckpoint(path)) return loadEmbeddingModel(path, checked);
+  signal?.throwIfAborted();
+  return new LanguageModel(await loadWeights(path, checked));
+}
+
+/**
+ * Makes a Llama with random weights and a tokenizer of bytes, for tests and experiments. The same `seed` (default 0)
+ * gives the same weights.
+ */
+export async function createModel(config: LlamaConfig, options: LoadOptions & { seed?: number } = {}): Promise<Model> {
+  const shape = JSON.stringify(checkLlamaConfig(config));
+  const { seed = 0, signal, ...settings } = checkCreateOptions(options);
+  signal?.throwIfAborted();
+  const model = await awaitNative(() => native<ModelAddon>().createModel(shape, seed, settings, false));
+  if (signal?.aborted) await model.dispose();
+  signal?.throwIfAborted();
+  return new LanguageModel(model);
+}
+
+/** The load stops if the signal aborts or `onProgress` throws, and rejects with that reason. */
+async function loadWeights(path: string, options: LoadOptions): Promise<NativeModel> {
+  const { onProgress, signal } = options;
+  const load = new (native<ModelAddon>().NativeLoad)();
+  const reasons: unknown[] = [];
+  const stop = (reason: unknown) => {
+    reasons.push(reason);
+    load.cancel();
+  };
+  const stopWatching = onAbort(signal, () => stop(signal?.reason));
+  const address = listen((event) => {
+    if (event.kind !== 'progress' || reasons.length > 0) return;
+    try {
+      onProgress?.({ phase: 'load', file: event.text, loaded: event.loaded, total: event.total });
+    } catch (error) {
+      stop(error);
+    }
+  });
+
+  const [outcome] = await Promise.allSettled([awaitNative(() => load.run(path, options, address.events, address.id))]);
+  deliverEvents();
+  close(address);
+  stopWatching();
+  if (outcome.status === 'rejected') reasons.push(outcome.reason);
+  else if (reasons.length === 0) return outcome.value;
+  else await outcome.value.dispose();
+  throw reasons[0];
+}

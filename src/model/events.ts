@@ -1,0 +1,48 @@
+import { setInterval } from 'node:timers';
+import { native } from '../native.js';
+import type { ModelAddon, NativeEvent, NativeEvents } from './addon.js';
+
+/** Where native code sends the news of one request or load. */
+export interface Address {
+  events: NativeEvents;
+  id: number;
+}
+
+const receivers = new Map<number, (event: NativeEvent) => void>();
+let events: NativeEvents | undefined;
+let lastId = 0;
+
+/** Hands out the events that have arrived. */
+export function deliverEvents(): void {
+  for (const event of events?.take() ?? []) receivers.get(event.id)?.(event);
+}
+
+/** Opens an address. `receive` must not throw. It stays reachable, with all that it refers to, until {@link close}. */
+export function listen(receive: (event: NativeEvent) => void): Address {
+  events ??= new (native<ModelAddon>().NativeEvents)(deliverEvents);
+  receivers.set(++lastId, receive);
+  return { events, id: lastId };
+}
+
+/** Drops an address. Later events to it are ignored. */
+export function close({ id }: Address): void {
+  receivers.delete(id);
+}
+
+const NEVER_MS = 2 ** 31 - 1;
+let anchor: NodeJS.Timeout | undefined;
+let waiters = 0;
+
+/**
+ * Keeps the process alive until the matching {@link stopWaiting}. An open request alone does not, so neither an idle
+ * model nor a stream that nobody reads holds up an exit.
+ */
+export function startWaiting(): void {
+  anchor ??= setInterval(() => {}, NEVER_MS);
+  if (waiters++ === 0) anchor.ref();
+}
+
+/** See {@link startWaiting}. */
+export function stopWaiting(): void {
+  if (--waiters === 0) anchor?.unref();
+}
