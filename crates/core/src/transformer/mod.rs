@@ -1,5 +1,6 @@
 //! Language models and graph transformers: loading, the forward pass and generation.
 
+pub mod encoder;
 pub mod engine;
 pub mod grammar;
 pub mod kv_cache;
