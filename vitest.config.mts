@@ -11,8 +11,9 @@ function suite(name: string, include: string, exclude: string[] = []) {
 export default defineConfig({
   test: {
     projects: [
-      suite('offline', '__test__/**/*.test.ts', ['__test__/real/**', '__test__/browser/**']),
+      suite('offline', '__test__/**/*.test.ts', ['__test__/{real,corpus,browser}/**']),
       suite('real', '__test__/real/**/*.test.ts'),
+      suite('corpus', '__test__/corpus/**/*.test.ts'),
       suite('browser', '__test__/browser/**/*.test.ts'),
     ],
   },

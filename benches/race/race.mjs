@@ -1,0 +1,82 @@
+// Races tokenloom against node-llama-cpp on one GGUF file, in alternating processes.
+import { execFileSync } from 'node:child_process';
+import { existsSync, readFileSync, statSync } from 'node:fs';
+import { basename } from 'node:path';
+import { fileURLToPath } from 'node:url';
+
+const folder = fileURLToPath(new URL('.', import.meta.url));
+export const PEER = 'node-llama-cpp';
+export const PEER_VERSION = JSON.parse(readFileSync(`${folder}package.json`, 'utf8')).dependencies[PEER];
+
+/** `figures` names the rates that a workload reports. */
+const WORKLOADS = {
+  short: [
+    { promptTokens: 512, newTokens: 1, streams: 1, figures: { prompt: 'prompt' } },
+    { promptTokens: 4, newTokens: 64, streams: 1, figures: { oneStream: 'decode' } },
+    { promptTokens: 4, newTokens: 32, streams: 8, figures: { eightStreams: 'total' } },
+  ],
+  long: [{ promptTokens: 4096, newTokens: 48, streams: 1, figures: { prompt: 'prompt', oneStream: 'decode' } }],
+};
+
+function turn(settings) {
+  const script = `${folder}contestant.mjs`;
+  const output = execFileSync(process.execPath, [script, JSON.stringify(settings)], { encoding: 'utf8' });
+  return JSON.parse(output.trim().split('\n').at(-1));
+}
+
+/** The share of CPU time that the host gives to other virtual machines between this call and the result's. */
+function watchStolenTime() {
+  const ticks = () =>
+    existsSync('/proc/stat') ? readFileSync('/proc/stat', 'utf8').split(/\s+/).slice(1, 9).map(Number) : [];
+  const before = ticks();
+  return () => {
+    const spent = ticks().map((count, index) => count - before[index]);
+    return spent.length === 0 ? 0 : spent[7] / spent.reduce((sum, count) => sum + count);
+  };
+}
+
+/** The peer decodes small models faster on fewer threads. A short trial tells whether that count must race too. */
+function peerThreadCounts(file, threads) {
+  if (threads === 1) return [1];
+  const workloads = [{ promptTokens: 4, newTokens: 16, streams: 1, figures: { rate: 'decode' } }];
+  const fewer = Math.ceil(threads / 2);
+  const [onAll, onFewer] = [threads, fewer].map(
+    (count) => turn({ engine: PEER, file, threads: count, workloads }).rate,
+  );
+  return onFewer > 0.85 * onAll ? [threads, fewer] : [threads];
+}
+
+function spread(runs, name) {
+  const sorted = runs.map((run) => run[name]).sort((a, b) => a - b);
+  return { median: sorted[sorted.length >> 1], min: sorted[0], max: sorted.at(-1) };
+}
+
+/** For each figure, tokenloom's spread and the peer's on its better thread count. */
+export function race(file, { threads, rounds, long }) {
+  if (!existsSync(`${folder}node_modules/${PEER}`)) {
+    execFileSync('npm', ['install', '--ignore-scripts', '--no-package-lock'], { cwd: folder, stdio: ['ignore', 2, 2] });
+  }
+  const workloads = long ? WORKLOADS.long : WORKLOADS.short;
+  const peers = peerThreadCounts(file, threads).map((count) => ({ engine: PEER, threads: count, runs: [] }));
+  const ours = { engine: 'tokenloom', threads, runs: [] };
+  const stolenSince = watchStolenTime();
+  for (let round = 0; round < rounds; round++) {
+    for (const side of [ours, ...peers]) {
+      side.runs.push(turn({ engine: side.engine, file, threads: side.threads, workloads }));
+    }
+  }
+
+  const rates = workloads.flatMap((workload) => Object.keys(workload.figures));
+  const figures = [...rates, 'startSeconds', 'residentMB'].map((name) => {
+    const candidates = peers.map((peer) => ({ ...spread(peer.runs, name), threads: peer.threads }));
+    candidates.sort((a, b) => (rates.includes(name) ? b.median - a.median : a.median - b.median));
+    return [name, { ours: spread(ours.runs, name), peer: candidates[0] }];
+  });
+  return {
+    name: `${basename(file, '.gguf')}${long ? ', 4,096 tokens' : ''}`,
+    fileMB: statSync(file).size / 1e6,
+    kernel: ours.runs[0].kernel,
+    stolen: stolenSince(),
+    figures: Object.fromEntries(figures),
+  };
+}

@@ -1,0 +1,70 @@
+// Turns the results of races into Markdown tables and an SVG chart.
+import { PEER } from './race.mjs';
+
+const RATES = { prompt: 'Prompt', oneStream: 'One stream', eightStreams: '8 streams' };
+
+const number = (value) =>
+  value >= 100 ? Math.round(value).toLocaleString('en') : value.toPrecision(value < 1 ? 2 : 3);
+const withSpread = ({ median, min, max }) =>
+  `${number(median)}${min < max ? ` (${number(min)} to ${number(max)})` : ''}`;
+const ratio = ({ ours, peer }) => ours.median / peer.median;
+const table = (head, rows) => [head, head.map(() => '---'), ...rows].map((row) => `| ${row.join(' | ')} |`).join('\n');
+const ratesOf = (result) => Object.entries(RATES).filter(([name]) => result.figures[name]);
+
+export function tables(results, threads) {
+  const speeds = results.flatMap((result) =>
+    ratesOf(result).map(([name, label], index) => {
+      const figure = result.figures[name];
+      const fewer = figure.peer.threads === threads ? '' : `, on ${figure.peer.threads} of ${threads} threads`;
+      const cells = [withSpread(figure.ours), withSpread(figure.peer) + fewer, `${ratio(figure).toFixed(1)}x`];
+      return [index === 0 ? result.name : '', label, ...cells];
+    }),
+  );
+  const costs = results.map(({ name, fileMB, figures: { startSeconds, residentMB } }) => [
+    name,
+    number(fileMB),
+    ...[residentMB.ours, residentMB.peer].map(({ median }) => number(median)),
+    ...[startSeconds.ours, startSeconds.peer].map(withSpread),
+  ]);
+  return [
+    table(['Model', 'Tokens/s', 'tokenloom', PEER, 'Ratio'], speeds),
+    table(['Model', 'File, MB', 'Resident, MB', "The peer's", 'Import to first token, s', "The peer's"], costs),
+  ].join('\n\n');
+}
+
+const escapeXml = (text) => text.replace(/[<>&]/g, (character) => `&#${character.charCodeAt(0)};`);
+
+/** A panel for each workload and a pair of bars for each model. Each pair has its own scale: the chart shows ratios. */
+export function chart(results, caption) {
+  const [left, panel, bar, row, top] = [230, 240, 135, 46, 78];
+  const [width, height] = [left + 3 * panel, top + results.length * row + 26];
+  const [oursColour, peerColour] = ['#0b7a75', '#b4bcc4'];
+  const text = (x, y, content, style = '') => `<text x="${x}" y="${y}" ${style}>${escapeXml(content)}</text>`;
+  const box = (x, y, length, fill) => `<rect x="${x}" y="${y}" width="${length}" height="14" rx="2" fill="${fill}"/>`;
+  const parts = [
+    `<rect width="${width}" height="${height}" rx="8" fill="#fff"/>`,
+    text(16, 28, 'Tokens per second', 'font-size="16" font-weight="600"'),
+    box(left, 16, 14, oursColour) + text(left + 20, 28, 'tokenloom'),
+    box(left + 110, 16, 14, peerColour) + text(left + 130, 28, PEER),
+    ...Object.values(RATES).map((label, column) => text(left + column * panel, 64, label, 'font-weight="600"')),
+    text(16, height - 12, caption, 'font-size="11" fill="#59636e"'),
+  ];
+  for (const [index, result] of results.entries()) {
+    const y = top + index * row;
+    parts.push(text(16, y + 20, result.name.slice(0, 32), 'font-size="12"'));
+    for (const [column, [name]] of ratesOf(result).entries()) {
+      const [x, figure] = [left + column * panel, result.figures[name]];
+      const length = ({ median }) => Math.round((bar * median) / Math.max(figure.ours.median, figure.peer.median));
+      const label = `${number(figure.ours.median)} (${ratio(figure).toFixed(1)}x)`;
+      parts.push(
+        box(x, y, length(figure.ours), oursColour) +
+          text(x + length(figure.ours) + 6, y + 12, label, 'font-weight="600"'),
+        box(x, y + 17, length(figure.peer), peerColour) +
+          text(x + length(figure.peer) + 6, y + 29, number(figure.peer.median)),
+      );
+    }
+  }
+  const style = 'font-family="system-ui, sans-serif" font-size="13" fill="#1f2328"';
+  const title = `<title>Tokens per second of tokenloom and ${PEER}</title>`;
+  return `<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 ${width} ${height}" ${style}>\n${title}\n${parts.join('\n')}\n</svg>\n`;
+}
