@@ -21,12 +21,13 @@ export interface NativeLayer {
 /** What a call of a layer takes besides tensors. */
 export interface NativeLayerOptions {
   offset?: number;
-  pattern?: NativePattern;
+  causal?: boolean;
+  mask?: NativeMask;
 }
 
 /** Which keys a query sees. */
-export interface NativePattern {
-  seqLen?: number;
+export interface NativeMask {
+  seqLen: number;
   causal: boolean;
   window?: number;
   sinks?: number;
@@ -42,7 +43,7 @@ export interface NativeRope {
 }
 
 interface NnAddon {
-  tensorFillNormal(data: Float32Array, mean: number, std: number, seed: number): void;
+  tensorRandn(shape: readonly number[], mean: number, std: number, seed: number): RawTensor;
   tensorArithmetic(operation: string, left: RawTensor, right: RawTensor): RawTensor;
   tensorMatmul(left: RawTensor, right: RawTensor): RawTensor;
   tensorMatmulAsync(left: RawTensor, right: RawTensor): Promise<RawTensor>;
@@ -55,19 +56,21 @@ interface NnAddon {
   linearLayer(weight: NativeMatrix): NativeLayer;
   normLayer(centre: boolean, weight: RawTensor, bias: RawTensor | undefined, eps: number): NativeLayer;
   ropeLayer(rope: NativeRope): NativeLayer;
-  feedForwardLayer(
-    activation: string,
-    gate: NativeMatrix | undefined,
-    up: NativeMatrix,
-    down: NativeMatrix,
+  feedForwardLayer(activation: string, up: NativeMatrix, down: NativeMatrix, gate?: NativeMatrix): NativeLayer;
+  attentionLayer(
+    wq: NativeMatrix,
+    wk: NativeMatrix,
+    wv: NativeMatrix,
+    wo: NativeMatrix,
+    heads: number,
+    kvHeads: number,
+    rope?: NativeRope,
   ): NativeLayer;
-  attentionLayer(weights: readonly NativeMatrix[], heads: number, kvHeads: number, rope?: NativeRope): NativeLayer;
-  sparseAttentionLayer(): NativeLayer;
-  maskVisiblePairs(pattern: NativePattern): number;
-  maskAllows(pattern: NativePattern, query: number, key: number): boolean;
-  maskToDense(pattern: NativePattern, out: Float32Array): void;
+  sparseAttentionLayer(mask: NativeMask): NativeLayer;
+  maskVisiblePairs(mask: NativeMask): number;
+  maskKeys(mask: NativeMask, query: number): [start: number, end: number][];
   readSafetensors(path: string): Promise<{ name: string; tensor: RawTensor }[]>;
-  writeSafetensors(path: string, names: readonly string[], tensors: readonly RawTensor[]): Promise<void>;
+  writeSafetensors(path: string, tensors: readonly { name: string; tensor: RawTensor }[]): Promise<void>;
 }
 
 /** The part of the addon behind `tokenloom/nn`. */

@@ -64,13 +64,13 @@ export class DenseTensor {
   /** Copies flat or nested numbers. Without `shape`, the nesting gives it. */
   static from(data: NestedNumbers, shape?: readonly number[]): DenseTensor {
     const nesting = nestedShape(data);
-    const tensor = new DenseTensor(flatten('DenseTensor.from', data, nesting), nesting);
+    const tensor = new DenseTensor(flatten('DenseTensor.from', data, nesting, Float32Array), nesting);
     return shape === undefined ? tensor : tensor.#reshaped('DenseTensor.from', shape);
   }
 
   /** A tensor of zeros. */
   static zeros(shape: readonly number[]): DenseTensor {
-    return new DenseTensor(allocate(elementCount('DenseTensor', shape)), shape);
+    return new DenseTensor(allocate(Float32Array, elementCount('DenseTensor', shape)), shape);
   }
 
   /** A tensor of ones. */
@@ -99,9 +99,8 @@ export class DenseTensor {
     const mean = checkNumber('mean', options.mean ?? 0);
     const std = checkNumber('std', options.std ?? 1, 0);
     const seed = checkInteger('seed', options.seed ?? Math.floor(Math.random() * Number.MAX_SAFE_INTEGER));
-    const tensor = DenseTensor.zeros(shape);
-    callNative(() => addon().tensorFillNormal(tensor.data, mean, std, seed));
-    return tensor;
+    elementCount('DenseTensor', shape);
+    return DenseTensor.compute(() => addon().tensorRandn(shape, mean, std, seed));
   }
 
   /** Joins tensors whose shapes agree on every other axis. */

@@ -1,3 +1,12 @@
+export type { AttentionConfig, AttentionOptions } from './attention.js';
+export { MultiHeadAttention, SparseAttention } from './attention.js';
 export type { Activation, NestedArray, NestedNumbers, RandnOptions, ReduceOptions } from './dense-tensor.js';
 export { DenseTensor } from './dense-tensor.js';
+export { FeedForward } from './feed-forward.js';
+export type { Layer, Weight } from './layer.js';
+export { LayerNorm, RMSNorm } from './norms.js';
 export { QuantizedTensor } from './quantized-tensor.js';
+export type { RoPEOptions } from './rope.js';
+export { RoPE } from './rope.js';
+export { loadSafetensors, saveSafetensors } from './safetensors.js';
+export { SparseMask } from './sparse-mask.js';

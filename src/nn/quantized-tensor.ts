@@ -5,7 +5,7 @@ import { addon, type NativeLayer, type NativeMatrix } from './addon.js';
 import { checkTensor, DenseTensor } from './dense-tensor.js';
 import { showShape } from './shape.js';
 
-/** A weight matrix in 8 or 4 bits, with a scale for each block of 32 inputs: the formats of the `quantize` load option. */
+/** A weight matrix in 8 or 4 bits with a scale for each 32 inputs: the formats of the `quantize` load option. */
 export class QuantizedTensor {
   /** `[in, out]`. */
   readonly shape: readonly number[];

@@ -8,6 +8,9 @@ const MAX_ELEMENTS = 2 ** 32 - 1;
 /** Smaller arrays are allocated without asking the system how much memory it has. */
 const LARGE_BYTES = 2 ** 26;
 
+/** The constructor of a typed array. */
+type ArrayKind<Values> = { new (length: number): Values; BYTES_PER_ELEMENT: number };
+
 /** A shape as error messages spell it. */
 export function showShape(shape: readonly number[]): string {
   return `[${shape.join(', ')}]`;
@@ -25,14 +28,14 @@ export function elementCount(operation: string, shape: readonly number[]): numbe
 }
 
 /** Zeros that the garbage collector owns and counts. */
-export function allocate(length: number): Float32Array {
-  const bytes = length * Float32Array.BYTES_PER_ELEMENT;
+export function allocate<Values>(kind: ArrayKind<Values>, length: number): Values {
+  const bytes = length * kind.BYTES_PER_ELEMENT;
   // The system would grant more than it has, and kill the process when the memory is touched.
   if (bytes > LARGE_BYTES && bytes > Math.min(totalmem(), process.constrainedMemory() || Infinity)) {
     throw new OutOfMemoryError('OUT_OF_MEMORY', `a tensor of ${bytes} bytes is larger than the memory limit`);
   }
   try {
-    return new Float32Array(length);
+    return new kind(length);
   } catch (cause) {
     throw new OutOfMemoryError('OUT_OF_MEMORY', `cannot allocate a tensor of ${bytes} bytes`, { cause });
   }
@@ -51,8 +54,13 @@ export function nestedShape(data: unknown): number[] {
 }
 
 /** Copies nested arrays of the given shape, in row-major order. Refuses ragged ones and anything but numbers. */
-export function flatten(operation: string, data: unknown, shape: readonly number[]): Float32Array {
-  const out = allocate(elementCount(operation, shape));
+export function flatten<Values extends Float32Array | Float64Array>(
+  operation: string,
+  data: unknown,
+  shape: readonly number[],
+  kind: ArrayKind<Values>,
+): Values {
+  const out = allocate(kind, elementCount(operation, shape));
   let filled = 0;
   const copy = (level: unknown, depth: number): void => {
     if (depth === shape.length) {

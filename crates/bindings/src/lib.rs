@@ -2,6 +2,8 @@
 
 pub mod boundary;
 pub mod encoder;
+pub mod graph;
 pub mod inspect;
 pub mod model;
+pub mod nn;
 pub mod tokenizer;

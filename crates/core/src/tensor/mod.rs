@@ -2,6 +2,7 @@
 
 mod attention;
 mod buffer;
+pub(crate) mod dense;
 mod formats;
 pub(crate) mod kernels;
 mod matmul;
@@ -14,6 +15,7 @@ pub(crate) use attention::{Attention, HeadLayout, Queries};
 pub use attention::{AttentionPattern, AttentionScratch, DenseAttention, KvType, PAGE_TOKENS};
 #[cfg(feature = "transformer")]
 pub(crate) use buffer::Buffer;
+pub use dense::{Arithmetic, DenseTensor, Reduction, Storage, fill_normal};
 pub use formats::DType;
 pub use kernels::{Activation, KernelSet};
 pub use matmul::{MatmulScratch, Product};

@@ -3,9 +3,12 @@
 pub mod encoder;
 pub mod engine;
 pub mod grammar;
+pub mod graph_transformer;
 pub mod kv_cache;
 pub mod layers;
 pub mod loader;
 pub mod models;
+pub mod nn;
 pub mod sampling;
+pub mod sparse_attention;
 pub mod tokenizer;

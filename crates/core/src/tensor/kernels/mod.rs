@@ -7,6 +7,8 @@
 
 pub(crate) mod activations;
 pub(crate) mod attention;
+#[cfg(feature = "transformer")]
+pub(crate) mod edges;
 pub(crate) mod isa;
 pub(crate) mod math;
 pub(crate) mod matmul;

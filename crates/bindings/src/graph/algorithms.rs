@@ -1,0 +1,136 @@
+//! The CSR view and the algorithms. Each method is that of `Graph` with the same name.
+
+use napi::Env;
+use napi::bindgen_prelude::{Float64Array, Uint32Array};
+use napi_derive::napi;
+use tokenloom_core::graph::{Direction, PageRankOptions};
+use tokenloom_core::tensor::Compute;
+
+use super::{NativeGraph, node_handles, node_id};
+use crate::boundary::guarded;
+use crate::nn::values::new_typed_array;
+
+/// A copy of the CSR view.
+#[napi(object)]
+pub struct NativeCsr {
+    /// Where each row starts.
+    pub offsets: Uint32Array,
+    /// The row at the other end of each entry.
+    pub neighbors: Uint32Array,
+    /// The handle of each entry's edge.
+    pub edges: Float64Array,
+}
+
+/// Nodes, and a number for each.
+#[napi(object)]
+pub struct NodeValues {
+    /// Handles.
+    pub nodes: Vec<f64>,
+    /// As many.
+    pub values: Vec<f64>,
+}
+
+/// A shortest path.
+#[napi(object)]
+pub struct NativePath {
+    /// Handles, both ends included.
+    pub nodes: Vec<f64>,
+    /// The sum of its weights.
+    pub distance: f64,
+}
+
+/// The fields of [`PageRankOptions`] that differ from its defaults.
+#[napi(object)]
+#[allow(missing_docs)]
+pub struct NativePageRankOptions {
+    pub damping: Option<f64>,
+    pub tolerance: Option<f64>,
+    pub max_iterations: Option<f64>,
+    pub weighted: Option<bool>,
+    pub weight_feature: Option<f64>,
+}
+
+fn index(value: Option<f64>) -> Option<usize> {
+    value.map(|value| value as usize)
+}
+
+#[napi]
+#[allow(missing_docs)]
+impl NativeGraph {
+    #[napi]
+    #[allow(unsafe_code, reason = "writes into JavaScript arrays")]
+    pub fn csr(&self, env: &Env, incoming: bool) -> napi::Result<NativeCsr> {
+        guarded(|| {
+            let direction = if incoming { Direction::Incoming } else { Direction::Outgoing };
+            let csr = self.graph.csr(direction);
+            let mut offsets: Uint32Array = new_typed_array(env, "Uint32Array", csr.offsets().len())?;
+            let mut neighbors: Uint32Array = new_typed_array(env, "Uint32Array", csr.neighbors().len())?;
+            let mut edges: Float64Array = new_typed_array(env, "Float64Array", csr.neighbors().len())?;
+            // SAFETY: the arrays are new, and no script has seen them yet.
+            let out = unsafe { (offsets.as_mut(), neighbors.as_mut(), edges.as_mut()) };
+            out.0.copy_from_slice(csr.offsets());
+            out.1.copy_from_slice(csr.neighbors());
+            out.2.iter_mut().zip(self.graph.csr_edges(direction)).for_each(|(out, edge)| *out = edge.0 as f64);
+            Ok(NativeCsr { offsets, neighbors, edges })
+        })
+    }
+
+    #[napi]
+    pub fn bfs(&self, start: f64) -> napi::Result<Vec<f64>> {
+        guarded(|| self.graph.bfs(node_id(start)).map(node_handles))
+    }
+
+    #[napi]
+    pub fn dfs(&self, start: f64) -> napi::Result<Vec<f64>> {
+        guarded(|| self.graph.dfs(node_id(start)).map(node_handles))
+    }
+
+    #[napi]
+    pub fn topological_sort(&self) -> napi::Result<Vec<f64>> {
+        guarded(|| self.graph.topological_sort().map(node_handles))
+    }
+
+    #[napi]
+    pub fn dijkstra(&self, source: f64, weight_feature: Option<f64>) -> napi::Result<NodeValues> {
+        let distances = guarded(|| self.graph.dijkstra(node_id(source), index(weight_feature)))?;
+        let (nodes, values) = distances.into_iter().map(|(node, distance)| (node.0 as f64, distance)).unzip();
+        Ok(NodeValues { nodes, values })
+    }
+
+    #[napi]
+    pub fn shortest_path(
+        &self,
+        source: f64,
+        target: f64,
+        weight_feature: Option<f64>,
+    ) -> napi::Result<Option<NativePath>> {
+        let path = guarded(|| self.graph.shortest_path(node_id(source), node_id(target), index(weight_feature)))?;
+        Ok(path.map(|(nodes, distance)| NativePath { nodes: node_handles(nodes), distance }))
+    }
+
+    #[napi]
+    pub fn connected_components(&self) -> napi::Result<Vec<Vec<f64>>> {
+        guarded(|| Ok(self.graph.connected_components().into_iter().map(node_handles).collect()))
+    }
+
+    #[napi]
+    pub fn strongly_connected_components(&self) -> napi::Result<Vec<Vec<f64>>> {
+        guarded(|| Ok(self.graph.strongly_connected_components().into_iter().map(node_handles).collect()))
+    }
+
+    #[napi]
+    pub fn page_rank(&self, options: NativePageRankOptions) -> napi::Result<NodeValues> {
+        let default = PageRankOptions::default();
+        let options = PageRankOptions {
+            damping: options.damping.unwrap_or(default.damping),
+            tolerance: options.tolerance.unwrap_or(default.tolerance),
+            max_iterations: index(options.max_iterations).unwrap_or(default.max_iterations),
+            weighted: options.weighted.unwrap_or(default.weighted),
+            weight_feature: index(options.weight_feature),
+        };
+        guarded(|| {
+            let values = self.graph.page_rank(&Compute::shared()?, options)?;
+            Ok(NodeValues { nodes: node_handles(self.graph.nodes()), values })
+        })
+    }
+}

@@ -1,0 +1,172 @@
+//! How tensors cross the boundary.
+//!
+//! A synchronous call reads JavaScript's arrays in place and writes into a new one. Memory that Rust handed over would
+//! be freed only when the event loop turns, so a long loop of tensor operations would pile it up.
+
+use napi::Env;
+use napi::bindgen_prelude::{Float32Array, FromNapiValue, Function, JsObjectValue, Object};
+use napi_derive::napi;
+use tokenloom_core::tensor::{DenseTensor, Storage};
+use tokenloom_core::transformer::loader::ensure_fits;
+use tokenloom_core::{Result, error};
+
+use crate::boundary::{guarded, in_background};
+
+/// Smaller arrays are allocated without reading the system's limits.
+const LARGE_BYTES: u64 = 64 << 20;
+
+/// A tensor as JavaScript holds it.
+#[napi(object)]
+pub struct RawTensor {
+    /// The length of each axis.
+    pub shape: Vec<u32>,
+    /// The values in row-major order.
+    pub data: Float32Array,
+}
+
+/// The system would grant more than it has, and kill the process when the memory is touched.
+fn check_fits(len: usize) -> Result<()> {
+    let bytes = (len as u64).saturating_mul(size_of::<f32>() as u64);
+    if bytes <= LARGE_BYTES { Ok(()) } else { ensure_fits(bytes, "the resulting tensor") }
+}
+
+/// Calls the global constructor `name`, which throws where Node-API's own allocation would abort.
+pub(crate) fn new_typed_array<Array: FromNapiValue>(env: &Env, name: &str, len: usize) -> Result<Array> {
+    let construct = || {
+        let constructor: Function<f64, ()> = env.get_global()?.get_named_property_unchecked(name)?;
+        Array::from_unknown(constructor.new_instance(len as f64)?)
+    };
+    construct().map_err(|cause: napi::Error| error!(OutOfMemory, "cannot allocate {len} values: {}", cause.reason))
+}
+
+/// Values that the garbage collector owns, for the length of one synchronous call.
+pub(crate) struct Collected<'env> {
+    env: &'env Env,
+    array: Float32Array,
+}
+
+impl<'env> Collected<'env> {
+    fn zeros(env: &'env Env, len: usize) -> Result<Self> {
+        check_fits(len)?;
+        Ok(Self { env, array: new_typed_array(env, "Float32Array", len)? })
+    }
+}
+
+impl Storage for Collected<'_> {
+    fn values(&self) -> &[f32] {
+        &self.array
+    }
+
+    #[allow(unsafe_code, reason = "writes into a JavaScript array")]
+    fn values_mut(&mut self) -> &mut [f32] {
+        // SAFETY: only results are written. They come from `zeros`, and no script has seen them yet.
+        unsafe { self.array.as_mut() }
+    }
+
+    fn zeros_beside(&self, len: usize) -> Result<Self> {
+        Self::zeros(self.env, len)
+    }
+}
+
+/// A copy that may leave the JavaScript thread.
+pub(crate) struct Copied(Vec<f32>);
+
+impl Storage for Copied {
+    fn values(&self) -> &[f32] {
+        &self.0
+    }
+
+    fn values_mut(&mut self) -> &mut [f32] {
+        &mut self.0
+    }
+
+    fn zeros_beside(&self, len: usize) -> Result<Self> {
+        check_fits(len)?;
+        self.0.zeros_beside(len).map(Self)
+    }
+}
+
+impl RawTensor {
+    fn new<S: Storage>(tensor: DenseTensor<S>, array: impl FnOnce(S) -> Float32Array) -> Self {
+        let shape = tensor.shape().iter().map(|&length| length as u32).collect();
+        Self { shape, data: array(tensor.into_storage()) }
+    }
+
+    pub(crate) fn in_place(self, env: &Env) -> Result<DenseTensor<Collected<'_>>> {
+        let shape: Vec<_> = self.shape.iter().map(|&length| length as usize).collect();
+        DenseTensor::new(Collected { env, array: self.data }, &shape)
+    }
+
+    pub(crate) fn copied(self, env: &Env) -> Result<DenseTensor<Copied>> {
+        let tensor = self.in_place(env)?;
+        DenseTensor::new(Copied(tensor.to_owned_tensor()?.into_storage()), tensor.shape())
+    }
+}
+
+impl From<DenseTensor> for RawTensor {
+    fn from(tensor: DenseTensor) -> Self {
+        Self::new(tensor, Float32Array::new)
+    }
+}
+
+/// A new tensor, which `fill` writes.
+pub(crate) fn create(
+    env: &Env,
+    shape: &[usize],
+    fill: impl FnOnce(&mut [f32]) -> Result<()>,
+) -> napi::Result<RawTensor> {
+    compute(env, [], |_| {
+        let len = shape.iter().copied().fold(1, usize::saturating_mul);
+        let mut tensor = DenseTensor::new(Collected::zeros(env, len)?, shape)?;
+        fill(tensor.data_mut())?;
+        Ok(tensor)
+    })
+}
+
+/// Computes a tensor from others on this thread.
+pub(crate) fn compute<'env>(
+    env: &'env Env,
+    inputs: impl IntoIterator<Item = RawTensor>,
+    work: impl FnOnce(&[DenseTensor<Collected<'env>>]) -> Result<DenseTensor<Collected<'env>>>,
+) -> napi::Result<RawTensor> {
+    guarded(|| {
+        let inputs = inputs.into_iter().map(|input| input.in_place(env)).collect::<Result<Vec<_>>>()?;
+        Ok(RawTensor::new(work(&inputs)?, |values| values.array))
+    })
+}
+
+/// Computes a tensor from copies of others on a thread of its own.
+pub(crate) fn compute_in_background(
+    env: &Env,
+    inputs: impl IntoIterator<Item = RawTensor>,
+    work: impl FnOnce(&[DenseTensor<Copied>]) -> Result<DenseTensor<Copied>> + Send + 'static,
+) -> napi::Result<Object<'_>> {
+    let inputs = guarded(|| inputs.into_iter().map(|input| input.copied(env)).collect::<Result<Vec<_>>>())?;
+    in_background(env, move || Ok(RawTensor::new(work(&inputs)?, |values| Float32Array::new(values.0))))
+}
+
+/// The native memory of one object that the garbage collector has been told of.
+#[derive(Default)]
+pub(crate) struct ReportedBytes(usize);
+
+impl ReportedBytes {
+    pub fn new(env: &Env, bytes: usize) -> napi::Result<Self> {
+        let mut reported = Self(0);
+        reported.set(env, bytes)?;
+        Ok(reported)
+    }
+
+    pub fn set(&mut self, env: &Env, bytes: usize) -> napi::Result<()> {
+        if bytes != self.0 {
+            env.adjust_external_memory(bytes as i64 - self.0 as i64)?;
+            self.0 = bytes;
+        }
+        Ok(())
+    }
+}
+
+/// The choice whose `name` is `wanted`.
+pub(crate) fn named<T: Copy>(choices: &[T], name: fn(T) -> &'static str, wanted: &str) -> Result<T> {
+    let found = choices.iter().copied().find(|&choice| name(choice) == wanted);
+    found.ok_or_else(|| error!(InvalidArgument, "there is no operation {wanted:?}"))
+}

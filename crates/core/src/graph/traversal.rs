@@ -1,0 +1,59 @@
+//! Orders of the nodes. Searches walk the CSR view, because petgraph's follow a node's newest edge first.
+
+use super::{Csr, Direction, Graph, NodeId};
+use crate::{Result, ensure, error};
+
+/// The rows that `start` reaches through the entries that `follow(row, entry)` allows, nearest first. Each comes with
+/// the place, in the result, of the row that it was reached from.
+pub(super) fn breadth_first(csr: &Csr, start: usize, follow: impl Fn(usize, usize) -> bool) -> Vec<(usize, usize)> {
+    let mut seen = vec![false; csr.offsets().len()];
+    seen[start] = true;
+    let (mut reached, mut place) = (vec![(start, 0)], 0);
+    while let Some(&(row, _)) = reached.get(place) {
+        for entry in csr.entries(row) {
+            let neighbor = csr.neighbors()[entry] as usize;
+            if !seen[neighbor] && follow(row, entry) {
+                seen[neighbor] = true;
+                reached.push((neighbor, place));
+            }
+        }
+        place += 1;
+    }
+    reached
+}
+
+impl Graph {
+    /// The nodes that `start` reaches, in breadth-first order. Edges are followed in the order of [`Self::edges`].
+    pub fn bfs(&self, start: NodeId) -> Result<Vec<NodeId>> {
+        let reached = breadth_first(self.csr(Direction::Outgoing), self.row_of(start)?, |_, _| true);
+        Ok(reached.into_iter().map(|(row, _)| self.views().nodes[row]).collect())
+    }
+
+    /// The nodes that `start` reaches, in depth-first preorder.
+    pub fn dfs(&self, start: NodeId) -> Result<Vec<NodeId>> {
+        let (csr, row) = (self.csr(Direction::Outgoing), self.row_of(start)?);
+        let (mut seen, mut order, mut path) = (vec![false; self.node_count()], vec![start], vec![csr.entries(row)]);
+        seen[row] = true;
+        while let Some(entries) = path.last_mut() {
+            match entries.map(|entry| csr.neighbors()[entry] as usize).find(|&row| !seen[row]) {
+                Some(row) => {
+                    seen[row] = true;
+                    order.push(self.views().nodes[row]);
+                    path.push(csr.entries(row));
+                }
+                None => drop(path.pop()),
+            }
+        }
+        Ok(order)
+    }
+
+    /// All nodes, each before those that its edges lead to. A cycle is an error.
+    pub fn topological_sort(&self) -> Result<Vec<NodeId>> {
+        ensure!(self.directed, InvalidArgument, "a topological sort needs a directed graph");
+        let order = petgraph::algo::toposort(&self.topology, None).map_err(|cycle| {
+            let node = self.node_id(cycle.node_id());
+            error!(InvalidArgument, "the graph has no topological order: node {node} is on a cycle")
+        })?;
+        Ok(order.into_iter().map(|slot| self.node_id(slot)).collect())
+    }
+}
