@@ -2,6 +2,7 @@ export type { ChatOptions, Message, TextPart, Tool, ToolCall, ToolChoice } from 
 export type { RequestEndMessage, RequestStartMessage } from './src/diagnostics.js';
 export type { ErrorCode } from './src/errors.js';
 export { ConfigError, GenerationError, ModelLoadError, OutOfMemoryError, TokenloomError } from './src/errors.js';
+export { estimateMemory, type MemoryEstimate } from './src/estimate.js';
 export { createModel, loadModel } from './src/load.js';
 export { DenseTensor } from './src/nn/dense-tensor.js';
 export type { SourceOptions } from './src/source.js';

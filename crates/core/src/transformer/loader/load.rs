@@ -17,7 +17,7 @@ use crate::tensor::{AttentionPattern, Compute, Quantize};
 use crate::transformer::models::Transformer;
 use crate::transformer::models::families::Blueprint;
 use crate::transformer::tokenizer::Tokenizer;
-use crate::{Error, ErrorCode, Result, catch_panic, ensure, error};
+use crate::{Error, Result, catch_panic, ensure, error};
 
 /// Choices that shape a model as it loads.
 #[derive(Clone, Copy, Debug, Default)]
@@ -104,9 +104,9 @@ pub fn load(path: &Path, settings: &LoadSettings, compute: &Compute, progress: &
 fn read_tokenizer(origin: &Origin) -> Result<Option<Tokenizer>> {
     match origin {
         Origin::Folder { folder, .. } => Tokenizer::from_folder(folder),
-        Origin::Gguf(gguf) => match Tokenizer::from_gguf(gguf) {
-            Err(cause) if cause.code == ErrorCode::NotFound => Ok(None),
-            tokenizer => tokenizer.map(Some).map_err(|cause| cause.within(gguf.path().display())),
+        Origin::Gguf(gguf) => match gguf.string("tokenizer.ggml.model")? {
+            None | Some("none" | "no_vocab") => Ok(None),
+            Some(_) => Tokenizer::from_gguf(gguf).map(Some).map_err(|cause| cause.within(gguf.path().display())),
         },
     }
 }
