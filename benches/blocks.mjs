@@ -1,0 +1,191 @@
+// Sparse attention, f32 matmul and the graph transformer, against their targets.
+//
+//   PYTHON=venv/bin/python node benches/blocks.mjs [--peak G] [--json] [--scale FRACTION]
+//
+// --peak   this machine's f32 ceiling on all cores, in G multiply-adds a second
+// --scale  shrinks every size, to see that the benchmark runs
+// PYTHON   an interpreter with torch, torch_geometric, safetensors and networkx; without it that side is left out
+import { execFileSync } from 'node:child_process';
+import { mkdtempSync, rmSync } from 'node:fs';
+import { cpus, tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { fileURLToPath } from 'node:url';
+import { parseArgs } from 'node:util';
+import { Graph, GraphTransformer } from 'tokenloom/graph';
+import { DenseTensor, loadSafetensors, SparseAttention, SparseMask, saveSafetensors } from 'tokenloom/nn';
+
+const { values: flags } = parseArgs({
+  options: {
+    peak: { type: 'string' },
+    json: { type: 'boolean' },
+    scale: { type: 'string', default: '1' },
+    // How the benchmark calls itself, so that each graph's memory is measured in a new process.
+    'memory-of': { type: 'string' },
+  },
+});
+const scaled = (size) => Math.ceil(size * Number(flags.scale));
+const MODEL = { inputDim: 64, hiddenDim: 64, numLayers: 3, numHeads: 4 };
+const EDGES_PER_NODE = 10;
+
+/** The median time in ms, after one run to warm up. */
+async function time(runs, work) {
+  const times = [];
+  for (let run = 0; run <= runs; run++) {
+    const start = performance.now();
+    await work();
+    times.push(performance.now() - start);
+  }
+  return times.slice(1).sort((a, b) => a - b)[runs >> 1];
+}
+
+async function sparseAttention() {
+  const [seqLen, window, heads, headDim] = [scaled(16_384), 256, 8, 64];
+  const run = (runs, length, width) => {
+    const inputs = [0, 1, 2].map((seed) => DenseTensor.randn([1, heads, length, headDim], { seed }));
+    const attention = new SparseAttention(SparseMask.slidingWindow(length, width, true));
+    return time(runs, () => attention.forward(...inputs));
+  };
+  const [windowMs, doubledMs] = [await run(9, seqLen, window), await run(9, 2 * seqLen, window)];
+  const fullMs = await run(3, seqLen, seqLen);
+  return {
+    seqLen,
+    window,
+    heads,
+    headDim,
+    windowMs,
+    doubledMs,
+    fullMs,
+    speedup: fullMs / windowMs,
+    doubling: doubledMs / windowMs,
+  };
+}
+
+/** The whole call: allocating the result and repacking the right side are in it. */
+async function matmul() {
+  const size = scaled(1024);
+  const [a, b] = [0, 1].map((seed) => DenseTensor.randn([size, size], { seed }));
+  const ms = await time(41, () => a.matmul(b));
+  const gigaMultiplyAdds = size ** 3 / ms / 1e6;
+  return { size, ms, gigaMultiplyAdds, shareOfPeak: flags.peak ? gigaMultiplyAdds / Number(flags.peak) : null };
+}
+
+/** Edges between uniformly random nodes, which is the worst case for the caches. */
+function randomArrays(nodes, edgeDim) {
+  let state = 1;
+  const randomNode = () => {
+    state = (state * 48_271) % 2_147_483_647;
+    return state % nodes;
+  };
+  const [sources, targets] = [0, 1].map(() => new Uint32Array(nodes * EDGES_PER_NODE).map(randomNode));
+  const edgeFeatures = edgeDim ? DenseTensor.randn([sources.length, edgeDim], { seed: 1 }) : undefined;
+  return { features: DenseTensor.randn([nodes, MODEL.inputDim], { seed: 0 }), sources, targets, edgeFeatures };
+}
+
+/** Runs PyTorch Geometric on the graph, and returns its time, its model and its outputs. */
+async function runPyG({ features, sources, targets, edgeFeatures }, { threads, ...config }) {
+  const folder = mkdtempSync(join(tmpdir(), 'tokenloom-bench-'));
+  try {
+    const tensors = {
+      x: features,
+      edge_index: DenseTensor.from([sources, targets]),
+      ...(edgeFeatures && { edge_attr: edgeFeatures }),
+    };
+    await saveSafetensors(join(folder, 'graph.safetensors'), tensors);
+    const script = fileURLToPath(new URL('blocks_pyg.py', import.meta.url));
+    const args = [script, folder, threads, config.hiddenDim, config.numLayers, config.numHeads].map(String);
+    const report = JSON.parse(execFileSync(process.env.PYTHON, args, { encoding: 'utf8' }));
+    const outputs = (await loadSafetensors(join(folder, 'outputs.safetensors'))).get('outputs');
+    return { ...report, outputs, net: await GraphTransformer.load(join(folder, 'model')) };
+  } finally {
+    rmSync(folder, { recursive: true });
+  }
+}
+
+async function graphTransformer(edgeDim) {
+  const nodes = scaled(100_000);
+  const [arrays, random] = [randomArrays(nodes, edgeDim), GraphTransformer.random({ ...MODEL, edgeDim })];
+  const pyg = process.env.PYTHON ? await runPyG(arrays, random.info) : undefined;
+  const [net, graph] = [pyg?.net ?? random, Graph.fromArrays(arrays)];
+  const forwardMs = await time(7, () => net.forward(graph));
+  const fromArraysMs = await time(5, () => net.forward(Graph.fromArrays(arrays)));
+  const result = { nodes, edges: graph.edgeCount, edgeDim: edgeDim ?? 0, forwardMs, fromArraysMs };
+  if (!pyg) return result;
+  const difference = (await net.forward(graph)).sub(pyg.outputs).map(Math.abs).max().item();
+  if (!(difference <= 1e-4)) throw new Error(`the outputs differ from PyTorch Geometric's by ${difference}`);
+  return { ...result, pygMs: pyg.ms, pygVersion: pyg.version, difference, speedup: pyg.ms / forwardMs };
+}
+
+/** How far the peak of resident memory rises for the arrays, the graph and one pass. */
+async function memoryOf(nodes) {
+  const net = GraphTransformer.random(MODEL);
+  await net.forward(Graph.fromArrays(randomArrays(100)));
+  const before = process.memoryUsage.rss();
+  const arrays = randomArrays(nodes);
+  const outputs = await net.forward(Graph.fromArrays(arrays));
+  // Read last, so that the arrays cannot be collected in one run and kept in the other.
+  return {
+    nodes: outputs.shape[0],
+    bytes: process.resourceUsage().maxRSS * 1024 - before,
+    edges: arrays.sources.length,
+  };
+}
+
+function graphMemory() {
+  const measure = (nodes) =>
+    JSON.parse(execFileSync(process.execPath, [fileURLToPath(import.meta.url), '--memory-of', `${nodes}`]));
+  const [small, large] = [measure(scaled(100_000)), measure(10 * scaled(100_000))];
+  return { small, large, ratio: large.bytes / small.bytes };
+}
+
+function table({ machine, attention, product, graphs, memory }) {
+  const [ms, times] = [(value) => `${value.toFixed(1)} ms`, (value) => `${value.toFixed(2)}x`];
+  const count = (value) => value.toLocaleString('en-US');
+  const megabytes = ({ bytes }) => `${count(Math.round(bytes / 1e6))} MB`;
+  const rows = [
+    [
+      `Window of ${attention.window} over ${count(attention.seqLen)} tokens, against full causal attention`,
+      `${ms(attention.windowMs)} against ${ms(attention.fullMs)}`,
+      times(attention.speedup),
+      '15x or more',
+    ],
+    ['The same window over twice the tokens', ms(attention.doubledMs), times(attention.doubling), 'about 2x'],
+    [
+      `f32 matmul, ${product.size}^3`,
+      `${ms(product.ms)}, ${product.gigaMultiplyAdds.toFixed(1)} G multiply-adds/s`,
+      flags.peak ? `${(100 * product.shareOfPeak).toFixed(0)}% of ${flags.peak} G` : 'no --peak',
+      '70% of peak',
+    ],
+    ...graphs.map((graph) => [
+      `GraphTransformer, ${count(graph.nodes)} nodes, ${count(graph.edges)} edges, ${graph.edgeDim} edge features, against PyTorch Geometric`,
+      `${ms(graph.forwardMs)} (${ms(graph.fromArraysMs)} with building the graph)${graph.pygMs ? ` against ${ms(graph.pygMs)}` : ''}`,
+      graph.pygMs ? times(graph.speedup) : 'no $PYTHON',
+      '3x or more',
+    ]),
+    [
+      'Peak memory of ten times that graph, without edge features',
+      `${megabytes(memory.large)} against ${megabytes(memory.small)}`,
+      times(memory.ratio),
+      'about 10x',
+    ],
+  ];
+  const lines = [['Benchmark', 'Measured', 'Ratio', 'Target'], Array(4).fill('---'), ...rows].map(
+    (row) => `| ${row.join(' | ')} |`,
+  );
+  return `${lines.join('\n')}\n\n${machine.cpu}, ${machine.threads} threads, ${machine.kernel} kernels. Times are medians, but PyTorch Geometric's is its best of 3.`;
+}
+
+if (flags['memory-of']) {
+  console.log(JSON.stringify(await memoryOf(Number(flags['memory-of']))));
+} else {
+  const { kernel, threads } = GraphTransformer.random(MODEL).info;
+  // First, because a child's peak memory starts from its parent's on Linux.
+  const memory = graphMemory();
+  const results = {
+    machine: { cpu: cpus()[0]?.model, kernel, threads },
+    product: await matmul(),
+    attention: await sparseAttention(),
+    graphs: [await graphTransformer(), await graphTransformer(8)],
+    memory,
+  };
+  console.log(flags.json ? JSON.stringify(results, null, 2) : table(results));
+}
