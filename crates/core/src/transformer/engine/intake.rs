@@ -6,7 +6,7 @@ use std::time::Instant;
 
 use super::generation::{Generation, Rules, TextOutput};
 use super::job::{Job, Work};
-use super::request::{Delivery, Event, FinishReason, Request};
+use super::request::{Chunk, Delivery, Event, FinishReason, Request, Summary};
 use super::sequence::{Goal, Sequence};
 use super::shared::{Gathering, Reply, Shared};
 use super::stop::StopMatcher;
@@ -128,13 +128,15 @@ impl Intake {
 
 impl Preparer {
     fn process(&self, submission: Submission) {
-        let Submission { id, mut request, delivery, mut reply, submitted, _gathering } = submission;
+        let Submission { id, request, delivery, mut reply, submitted, _gathering } = submission;
         if self.shared.is_closed() {
             return;
         }
         if reply.is_cancelled() {
-            // It ends with a summary like any other, but nothing is worth tokenizing or compiling for it.
-            (request.prompt, request.grammar) = (Prompt::Ids(vec![0]), None);
+            let (reason, total) = (FinishReason::Cancelled, submitted.elapsed());
+            let summary =
+                Summary { reason, prompt_tokens: 0, cached_tokens: 0, completion_tokens: 0, first_token: total, total };
+            return reply.settle(Event::Chunk(Chunk { summary: Some(summary), ..Chunk::default() }));
         }
         let span = tracing::info_span!("request", id);
         let speculate = request.speculate;
@@ -145,8 +147,7 @@ impl Preparer {
         (reply.listener)(Event::Queued);
 
         let max_len = tokens.len() + rules.max_new_tokens;
-        let prompt_tokens = if reply.is_cancelled() { 0 } else { tokens.len() };
-        let generation = Generation::new(rules, delivery, prompt_tokens, submitted);
+        let generation = Generation::new(rules, delivery, tokens.len(), submitted);
         let mut job = Job::new(reply, Work::Generate(Box::new(generation)), span);
         job.outcome = (max_len == tokens.len()).then_some(Ok(FinishReason::Length));
         let sequence = Sequence::new(id, tokens, Goal::Generate { max_len, speculate }, job);
