@@ -13,7 +13,7 @@ const MAX_PRODUCTS: usize = 3;
 /// Tokens that are prepared and multiplied together. It bounds the scratch, and keeps prepared inputs in the cache.
 const SLAB_TOKENS: usize = 512;
 /// Weight bytes times tokens in a task: a few microseconds, so that threads finish together.
-const TASK_WORK: usize = 48 << 10;
+const TASK_WORK: usize = 24 << 10;
 /// Up to this size the weights stay in each core's cache, and threads do better to split the tokens.
 const CACHED_WEIGHT_BYTES: usize = 256 << 10;
 /// Tokens in a task when the tokens are split.
@@ -23,6 +23,31 @@ const SHARE_TOKENS: usize = 32;
 #[derive(Default)]
 pub struct MatmulScratch {
     prepared: [Vec<u32>; MAX_PRODUCTS],
+    /// The address and size of each matrix that [`Self::expect`] named.
+    expected: [(usize, usize); MAX_PRODUCTS],
+}
+
+impl MatmulScratch {
+    /// Names the matrices of the product after the next one, so that idle threads can start to fetch them.
+    pub fn expect<'a>(&mut self, matrices: impl IntoIterator<Item = &'a PackedMatrix>) {
+        let mut places = matrices.into_iter().map(|matrix| (matrix.panels().as_ptr().addr(), matrix.bytes()));
+        self.expected.fill_with(|| places.next().unwrap_or_default());
+    }
+}
+
+/// Points each helper at the start of its share of the `expected` matrices, which it will read as `runs` streams.
+fn read_ahead(threads: &Compute, expected: [(usize, usize); MAX_PRODUCTS], runs: usize) {
+    let total: usize = expected.iter().map(|(_, bytes)| bytes).sum();
+    for thread in 1..threads.threads() {
+        let mut skip = total / threads.threads() * thread;
+        for (address, bytes) in expected {
+            if skip < bytes {
+                threads.read_ahead(thread, address + skip / runs, runs, bytes / runs);
+                break;
+            }
+            skip -= bytes;
+        }
+    }
 }
 
 /// `out = input * matrix^T + bias`.
@@ -118,10 +143,9 @@ fn multiply_slab(
             unsafe { plan.run(band..plan.bands().min(band + task_bands)) };
         }
     };
-    match threads {
-        Some(threads) => threads.for_each(tasks, run),
-        None => (0..tasks).for_each(run),
-    }
+    let Some(threads) = threads else { return (0..tasks).for_each(run) };
+    read_ahead(threads, std::mem::take(&mut scratch.expected), layouts[0].map_or(1, Plan::runs));
+    threads.for_each(tasks, run);
 }
 
 fn prepare(set: KernelSet, threads: Option<&Compute>, layout: &InputLayout, input: &[f32], prepared: &mut Vec<u32>) {

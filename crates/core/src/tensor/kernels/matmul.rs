@@ -40,10 +40,14 @@ impl<'a> Plan<'a> {
         assert!(inputs.len() >= layout.tiles() * layout.tile_words());
         assert_eq!(out.len(), layout.tokens * matrix.rows());
         assert!(bias.is_none_or(|bias| bias.len() == matrix.rows()));
-        // A lone token leaves registers free for twice the panels.
-        let tile_panels = layout.tile_tokens / 4 * if layout.tokens == 1 { 2 } else { 1 };
+        let tile_panels = Self::runs(layout);
         let bands = matrix.rows().div_ceil(LANES * tile_panels);
         Self { set, matrix, layout, inputs, bias, out: Disjoint::new(out), tile_panels, bands }
+    }
+
+    /// The panels in a tile. A lone token leaves registers free for twice as many.
+    pub fn runs(layout: InputLayout) -> usize {
+        layout.tile_tokens / 4 * if layout.tokens == 1 { 2 } else { 1 }
     }
 
     pub fn bands(&self) -> usize {

@@ -2,6 +2,7 @@
 
 mod cores;
 mod disjoint;
+mod read_ahead;
 mod team;
 mod turns;
 
@@ -62,6 +63,11 @@ impl Compute {
     /// Waits until this many cores are free of other models' steps, and holds them until the result is dropped.
     pub fn turn(&self) -> Turn {
         Turn::wait_for(self.threads())
+    }
+
+    /// Tells a thread, other than the caller, where the streams of weights that it will read next begin.
+    pub(super) fn read_ahead(&self, thread: usize, start: usize, streams: usize, stride: usize) {
+        self.team.read_ahead(thread).set(start, streams, stride);
     }
 
     /// Calls `task` once for each index below `tasks`, in parallel. Neighbouring indexes tend to share a thread.

@@ -12,12 +12,14 @@ use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicUsize};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
+use super::default_threads;
+use super::read_ahead::{Progress, ReadAhead};
 use crate::{Result, error};
 
 /// How long a helper waits for the next loop: enough to bridge the sampling between two steps.
 const LINGER: Duration = Duration::from_micros(600);
-/// Polls before a waiting thread starts to offer its core to others.
-const SPINS: usize = 200;
+/// Polls before a waiting thread starts to offer its core to others, if each thread has a core.
+const SPINS: usize = 1000;
 
 /// Keeps a value on cache lines of its own.
 #[derive(Default)]
@@ -45,6 +47,8 @@ struct Shared {
     visitors: Padded<AtomicUsize>,
     /// For each thread, the next task of its share. Shares are contiguous, which keeps memory streams unbroken.
     cursors: Box<[Padded<AtomicUsize>]>,
+    read_ahead: Box<[Padded<ReadAhead>]>,
+    spins: usize,
     /// Helpers that are running or about to.
     awake: Padded<AtomicUsize>,
     busy: Padded<AtomicBool>,
@@ -62,12 +66,18 @@ impl Team {
         let helpers = (threads > 1).then(|| builder.build()).transpose();
         let helpers = helpers.map_err(|cause| error!(OutOfMemory, "cannot start {threads} threads: {cause}"))?;
         let cursors = (0..threads).map(|_| Padded::default()).collect();
-        Ok(Self { shared: Arc::new(Shared { cursors, ..Shared::default() }), helpers })
+        let read_ahead = (0..threads).map(|_| Padded::default()).collect();
+        let spins = if threads <= default_threads() { SPINS } else { 0 };
+        Ok(Self { shared: Arc::new(Shared { cursors, read_ahead, spins, ..Shared::default() }), helpers })
     }
 
     #[inline]
     pub fn threads(&self) -> usize {
         self.shared.cursors.len()
+    }
+
+    pub fn read_ahead(&self, thread: usize) -> &ReadAhead {
+        &self.shared.read_ahead[thread].0
     }
 
     pub fn run(&self, tasks: usize, task: &(dyn Fn(usize) + Sync)) {
@@ -88,7 +98,7 @@ impl Team {
         }
         shared.work(&job, 0);
         shared.posting.0.job.store(std::ptr::null_mut(), SeqCst);
-        wait_until(|| shared.visitors.0.load(SeqCst) == 0, None);
+        wait_until(|| shared.visitors.0.load(SeqCst) == 0, shared.spins, None);
         shared.busy.0.store(false, Release);
         if let Some(Ok(payload)) = job.panic.into_inner().map(std::sync::Mutex::into_inner) {
             resume_unwind(payload);
@@ -121,6 +131,7 @@ impl Shared {
 
     fn help(&self) {
         let own = rayon::current_thread_index().map_or(0, |index| index + 1);
+        let mut progress = Progress::default();
         loop {
             let seen = self.posting.0.number.load(Acquire);
             self.visitors.0.fetch_add(1, SeqCst);
@@ -130,7 +141,9 @@ impl Shared {
                 self.work(job, own);
             }
             self.visitors.0.fetch_sub(1, SeqCst);
-            if !wait_until(|| self.posting.0.number.load(Relaxed) != seen, Some(LINGER)) {
+            let posted = || self.posting.0.number.load(Relaxed) != seen;
+            while self.spins > 0 && !posted() && self.read_ahead[own].0.advance(&mut progress) {}
+            if !wait_until(posted, self.spins, Some(LINGER)) {
                 self.awake.0.fetch_sub(1, Relaxed);
                 return;
             }
@@ -139,8 +152,8 @@ impl Shared {
 }
 
 /// Spins briefly, then yields between polls, so that more threads than cores cost little. False on a timeout.
-fn wait_until(done: impl Fn() -> bool, timeout: Option<Duration>) -> bool {
-    for _ in 0..SPINS {
+fn wait_until(done: impl Fn() -> bool, spins: usize, timeout: Option<Duration>) -> bool {
+    for _ in 0..spins {
         if done() {
             return true;
         }

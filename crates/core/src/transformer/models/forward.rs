@@ -91,7 +91,7 @@ impl Transformer {
             pass.project(index, layer, store)?;
             pass.attend(index, layer, store, next.is_none())?;
             pass.join(layer.attention_output_norm.as_ref(), &layer.feed_forward_norm);
-            pass.feed_forward(layer)?;
+            pass.feed_forward(layer, next)?;
             pass.join(
                 layer.feed_forward_output_norm.as_ref(),
                 next.map_or(&self.weights.norm, |next| &next.attention_norm),
@@ -198,6 +198,7 @@ impl Pass<'_> {
         let (q, k, v) =
             (grown(wide, tokens * q_width)?, grown(keys, tokens * kv_width)?, grown(values, tokens * kv_width)?);
         let products = &mut [layer.q_proj.product(q), layer.k_proj.product(k), layer.v_proj.product(v)];
+        matmul.expect([&layer.o_proj.weight]);
         self.compute.matmul_all(&block[..tokens * spec.hidden_size], products, matmul);
 
         let rope = spec.layers[index].rope;
@@ -258,15 +259,17 @@ impl Pass<'_> {
         });
         let attended = grown(second_wide, self.tokens * q_width)?;
         attention.run(self.compute, sequences, q, attended, attention_scratch);
+        matmul.expect(layer.gate_proj.iter().chain([&layer.up_proj]).map(|linear| &linear.weight));
         layer.o_proj.forward(self.compute, attended, &mut block[..self.tokens * hidden], matmul);
         Ok(())
     }
 
-    fn feed_forward(&mut self, layer: &LayerWeights) -> Result<()> {
+    fn feed_forward(&mut self, layer: &LayerWeights, next: Option<&LayerWeights>) -> Result<()> {
         let (compute, kernels, activation) = (self.compute, self.compute.kernels(), self.spec.activation);
         let Scratch { block, wide, second_wide, matmul, .. } = self.scratch;
         let (block, width) = (&mut block[..self.tokens * self.spec.hidden_size], self.spec.intermediate_size);
         let inner = grown(wide, self.tokens * width)?;
+        matmul.expect([&layer.down_proj.weight]);
         if let Some(gate_proj) = &layer.gate_proj {
             let up = grown(second_wide, self.tokens * width)?;
             compute.matmul_all(block, &mut [gate_proj.product(inner), layer.up_proj.product(up)], matmul);
@@ -277,6 +280,7 @@ impl Pass<'_> {
             layer.up_proj.forward(compute, block, inner, matmul);
             compute.for_each_row([(&mut *inner, width)], |_, [up]| kernels.activate(activation, up));
         }
+        matmul.expect(next.iter().flat_map(|next| [&next.q_proj.weight, &next.k_proj.weight, &next.v_proj.weight]));
         layer.down_proj.forward(compute, inner, block, matmul);
         Ok(())
     }
