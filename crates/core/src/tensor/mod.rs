@@ -18,7 +18,7 @@ pub(crate) use buffer::Buffer;
 pub use dense::{Arithmetic, DenseTensor, Reduction, Storage, fill_normal};
 pub use formats::DType;
 pub use kernels::{Activation, KernelSet};
-pub use matmul::{MatmulScratch, Product};
+pub use matmul::{Affine, FeedForwardLayers, MatmulScratch, Product};
 pub use packed::{MatrixShape, PackedMatrix};
 pub use quantize::Quantize;
 pub use threads::{Compute, MAX_THREADS, Turn, default_threads, usable_cores};

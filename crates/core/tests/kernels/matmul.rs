@@ -2,7 +2,9 @@ use half::{bf16, f16};
 use rand::Rng;
 use rand::rngs::SmallRng;
 use tokenloom_core::ErrorCode;
-use tokenloom_core::tensor::{Compute, DType, MatmulScratch, MatrixShape, PackedMatrix, Product, Quantize};
+use tokenloom_core::tensor::{
+    Activation, Affine, Compute, DType, FeedForwardLayers, MatmulScratch, MatrixShape, PackedMatrix, Product, Quantize,
+};
 
 use crate::{assert_close, bits, computes, random_values, rng};
 
@@ -188,6 +190,46 @@ fn long_batches_and_mixed_formats_equal_single_products() {
             assert_eq!(bits(out), bits(&one_by_one));
         }
     }
+}
+
+#[test]
+fn a_feed_forward_block_has_the_bits_of_its_separate_operations() {
+    let mut rng = rng(8);
+    let cases = [
+        (Some(DType::Q4_0), DType::Q4_0, DType::Q6K, 256),
+        (Some(DType::F16), DType::Q8_0, DType::BF16, 33),
+        (Some(DType::BF16), DType::BF16, DType::Q4_1, 160),
+        (None, DType::F32, DType::F32, 5),
+        (None, DType::Q5_0, DType::F16, 81),
+    ];
+    for compute in computes(2) {
+        for (gate, up, down, inner) in cases {
+            let mut layer = |dtype, rows, cols| {
+                (Weights::new(&mut rng, dtype, rows, cols, None).pack(&compute), random_values(&mut rng, rows, 1.0))
+            };
+            let (gate, up, down) =
+                (gate.map(|dtype| layer(dtype, inner, 32)), layer(up, inner, 32), layer(down, 19, inner));
+            let (activation, kernels) = (Activation::GeluTanh, compute.kernels());
+            let layers =
+                FeedForwardLayers { gate: gate.as_ref().map(affine), up: affine(&up), down: affine(&down), activation };
+            let apply = |Affine { matrix, bias }: Affine, input: &[f32]| multiply(&compute, input, matrix, bias);
+            for tokens in [1, 2, 5, 8, 9, 13, 265] {
+                let input = random_values(&mut rng, tokens * 32, 1.0);
+                let mut hidden = apply(layers.gate.unwrap_or(layers.up), &input);
+                match layers.gate {
+                    Some(_) => kernels.activate_gated(activation, &mut hidden, &apply(layers.up, &input)),
+                    None => kernels.activate(activation, &mut hidden),
+                }
+                let mut out = vec![f32::NAN; tokens * 19];
+                compute.feed_forward(&input, layers, &mut out, &mut MatmulScratch::default());
+                assert_eq!(bits(&out), bits(&apply(layers.down, &hidden)), "{kernels:?}, {tokens} x {inner}");
+            }
+        }
+    }
+}
+
+fn affine((matrix, bias): &(PackedMatrix, Vec<f32>)) -> Affine<'_> {
+    Affine { matrix, bias: Some(bias) }
 }
 
 #[test]

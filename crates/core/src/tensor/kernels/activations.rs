@@ -9,8 +9,8 @@ use bytemuck::{Pod, Zeroable, cast, cast_slice, cast_slice_mut};
 
 use super::math::abs;
 use super::{Isa, KernelSet, LANES, dispatch, with_isa};
-use crate::tensor::DType;
 use crate::tensor::formats::{BLOCK, Packing};
+use crate::tensor::{DType, PackedMatrix};
 
 /// 32 inputs rounded to bytes under one scale.
 #[derive(Clone, Copy, Pod, Zeroable)]
@@ -41,6 +41,15 @@ impl Form {
         }
     }
 
+    /// Writes a record for each block of `values`, `spacing` records apart.
+    pub fn write_records(self, set: KernelSet, values: &[f32], spacing: usize, out: &mut [u32]) {
+        if self == Self::Bf16 {
+            with_isa!(set, bf16_dot, isa => isa.enter(#[inline(always)] || write_records(isa, self, values, spacing, out)));
+        } else {
+            dispatch!(set, isa => write_records(isa, self, values, spacing, out));
+        }
+    }
+
     /// The size of a record, in 32-bit words.
     pub const fn record_words(self) -> usize {
         match self {
@@ -51,30 +60,28 @@ impl Form {
     }
 }
 
-/// The most tokens in a tile.
-pub(super) const fn tile_tokens(wide: bool) -> usize {
-    if wide { 8 } else { 4 }
-}
-
-/// How the inputs of one product lie in memory.
+/// How the tokens of a product are cut into tiles.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct InputLayout {
-    pub form: Form,
+pub(crate) struct Tiling {
     pub tokens: usize,
-    pub cols: usize,
     /// Tokens in each tile but the last.
     pub tile_tokens: usize,
+    /// Panels in a tile.
+    pub tile_panels: usize,
 }
 
-impl InputLayout {
-    pub fn new(set: KernelSet, dtype: DType, tokens: usize, cols: usize) -> Self {
-        let wide = with_isa!(set, isa => is_wide(isa));
-        Self { form: Form::for_weights(set, dtype), tokens, cols, tile_tokens: tile_tokens(wide) }
-    }
-
-    #[inline]
-    pub fn blocks(&self) -> usize {
-        self.cols.div_ceil(BLOCK)
+impl Tiling {
+    /// The tiles that suit weights of `dtype`. Any other type runs on them too.
+    pub fn new(set: KernelSet, dtype: DType, tokens: usize) -> Self {
+        let (tile_panels, tile_tokens) = match with_isa!(set, isa => is_wide(isa)) {
+            // Block formats keep two sums for each output, which for eight tokens leaves no room for a second panel.
+            // That is worth it only where it saves a second pass over the weights.
+            true if !dtype.is_float() && tokens > 8 => (2, 6),
+            true => (2, 8),
+            false => (1, 4),
+        };
+        // A lone token leaves registers free for twice the panels.
+        Self { tokens, tile_tokens, tile_panels: if tokens == 1 { 2 * tile_panels } else { tile_panels } }
     }
 
     #[inline]
@@ -84,48 +91,65 @@ impl InputLayout {
 
     /// Tokens that a tile has room for. Kernels exist for one token and for even counts; a spare token is all zeros.
     #[inline]
-    pub fn tile_width(&self, tile: usize) -> usize {
+    pub fn width(&self, tile: usize) -> usize {
         if self.tokens == 1 {
             1
         } else {
             (self.tokens - tile * self.tile_tokens).next_multiple_of(2).min(self.tile_tokens)
         }
     }
+}
+
+fn is_wide<S: Isa>(_: S) -> bool {
+    S::WIDE
+}
+
+/// How the inputs of one product lie in memory.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct InputLayout {
+    pub form: Form,
+    pub tiling: Tiling,
+    pub cols: usize,
+}
+
+impl InputLayout {
+    pub fn new(set: KernelSet, matrix: &PackedMatrix, tiling: Tiling) -> Self {
+        Self { form: Form::for_weights(set, matrix.dtype()), tiling, cols: matrix.cols() }
+    }
+
+    #[inline]
+    pub fn blocks(&self) -> usize {
+        self.cols.div_ceil(BLOCK)
+    }
 
     /// 32-bit words from one tile to the next.
     #[inline]
     pub fn tile_words(&self) -> usize {
-        self.tile_tokens * self.blocks() * self.form.record_words()
+        self.tiling.tile_tokens * self.blocks() * self.form.record_words()
+    }
+
+    #[inline]
+    pub fn words(&self) -> usize {
+        self.tiling.tiles() * self.tile_words()
     }
 
     /// Writes tile number `tile` of `input`, which is `[tokens, cols]`, into `out`.
     pub fn prepare_tile(&self, set: KernelSet, input: &[f32], tile: usize, out: &mut [u32]) {
-        let width = self.tile_width(tile);
-        let rows = &input[tile * self.tile_tokens * self.cols..];
+        let width = self.tiling.width(tile);
+        let rows = &input[tile * self.tiling.tile_tokens * self.cols..];
         let out = &mut out[..width * self.blocks() * self.form.record_words()];
         if rows.len() < width * self.cols {
             out.fill(0);
         }
         for (token, row) in rows.chunks_exact(self.cols).take(width).enumerate() {
-            let out = &mut out[token * self.form.record_words()..];
-            if self.form == Form::Bf16 {
-                with_isa!(set, bf16_dot, isa => isa.enter(#[inline(always)] || prepare_row(isa, Form::Bf16, row, width, out)));
-            } else {
-                dispatch!(set, isa => prepare_row(isa, self.form, row, width, out));
-            }
+            self.form.write_records(set, row, width, &mut out[token * self.form.record_words()..]);
         }
     }
 }
 
 #[inline(always)]
-fn is_wide<S: Isa>(_: S) -> bool {
-    S::WIDE
-}
-
-/// Writes a record for each block of `row`, `width` records apart.
-#[inline(always)]
-fn prepare_row<S: Isa>(isa: S, form: Form, row: &[f32], width: usize, out: &mut [u32]) {
-    let stride = width * form.record_words();
+fn write_records<S: Isa>(isa: S, form: Form, row: &[f32], spacing: usize, out: &mut [u32]) {
+    let stride = spacing * form.record_words();
     let (blocks, tail) = row.as_chunks::<BLOCK>();
     let mut padded = [[0.0; BLOCK]];
     if !tail.is_empty() {

@@ -89,7 +89,7 @@ unsafe fn accumulate<S: Isa, const KV: usize, const W: usize, const R: usize>(
 ) {
     let kv_type = const { KV_TYPES[KV] };
     for index in 0..count {
-        isa.prefetch(ahead.wrapping_add(index * stride), Cache::First);
+        isa.prefetch::<0>(ahead.wrapping_add(index * stride), Cache::First);
         let mut vectors = [isa.splat(0.0); W];
         // SAFETY: the caller's promise.
         unsafe {

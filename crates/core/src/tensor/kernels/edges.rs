@@ -97,8 +97,8 @@ impl EdgeAttention<'_> {
             let key = &rows[sources[edge] as usize * layout.row() + at..][..query.len()];
             let mut product = isa.splat(0.0);
             for part in 0..query.len() {
-                isa.prefetch(rows.as_ptr().wrapping_add(later + part).cast(), Cache::First);
-                isa.prefetch(rows.as_ptr().wrapping_add(later + layout.width() + part).cast(), Cache::First);
+                isa.prefetch::<0>(rows.as_ptr().wrapping_add(later + part).cast(), Cache::First);
+                isa.prefetch::<0>(rows.as_ptr().wrapping_add(later + layout.width() + part).cast(), Cache::First);
                 product = isa.fma(isa.load(&query[part]), isa.load(&key[part]), product);
             }
             for part in 0..edge_query.len() {

@@ -1,183 +1,180 @@
-//! Walks the tiles of one matrix product and stores their results.
+//! Walks the tiles of one matrix product.
 //!
 //! The matrix's panels are cut into as many equal runs as a tile has panels, and band `b` takes panel `b` of each
 //! run. Consecutive bands thus read a few unbroken streams, which is what memory serves fastest.
 
 use std::ops::Range;
 
-use super::activations::{Form, InputLayout};
+use super::activations::{Form, InputLayout, Tiling};
+use super::math::load_tail;
 use super::{Cache, Isa, KernelSet, LANES, dispatch, tile, with_isa};
 use crate::tensor::formats::with_const_dtype;
 use crate::tensor::threads::Disjoint;
-use crate::tensor::{DType, PackedMatrix};
+use crate::tensor::{Affine, DType};
+
+/// The sums of one band and one tile: `[run][token]`.
+#[derive(Clone, Copy, Default)]
+#[repr(align(64))]
+pub(super) struct Sums(pub [[[f32; LANES]; 8]; 4]);
 
 /// One product whose lengths were checked, ready to be split into bands.
 pub(crate) struct Plan<'a> {
-    set: KernelSet,
-    matrix: &'a PackedMatrix,
+    pub(super) set: KernelSet,
+    pub(super) tiling: Tiling,
+    layer: Affine<'a>,
     layout: InputLayout,
     inputs: &'a [u32],
-    bias: Option<&'a [f32]>,
-    out: Disjoint<'a, f32>,
-    tile_panels: usize,
     bands: usize,
+    kernel: fn(&Self, usize, usize, &mut Sums),
 }
 
-/// The sums of one tile: `[panel][token]`.
-#[repr(align(64))]
-struct Results([[[f32; LANES]; 8]; 4]);
-
 impl<'a> Plan<'a> {
-    /// `inputs` holds the tiles that [`InputLayout::prepare_tile`] wrote; `out` is `[tokens, rows]`.
-    pub fn new(
-        set: KernelSet,
-        matrix: &'a PackedMatrix,
-        (layout, inputs): (InputLayout, &'a [u32]),
-        bias: Option<&'a [f32]>,
-        out: &'a mut [f32],
-    ) -> Self {
-        assert_eq!(layout, InputLayout::new(set, matrix.dtype(), layout.tokens, matrix.cols()));
-        assert!(inputs.len() >= layout.tiles() * layout.tile_words());
-        assert_eq!(out.len(), layout.tokens * matrix.rows());
-        assert!(bias.is_none_or(|bias| bias.len() == matrix.rows()));
-        let tile_panels = Self::runs(layout);
-        let bands = matrix.rows().div_ceil(LANES * tile_panels);
-        Self { set, matrix, layout, inputs, bias, out: Disjoint::new(out), tile_panels, bands }
+    /// `inputs` holds the records of `layer`'s [`InputLayout`] for this tiling.
+    pub fn new(set: KernelSet, layer: Affine<'a>, tiling: Tiling, inputs: &'a [u32]) -> Self {
+        let (Affine { matrix, bias }, layout) = (layer, InputLayout::new(set, layer.matrix, tiling));
+        assert!(inputs.len() >= layout.words() && bias.is_none_or(|bias| bias.len() == matrix.rows()));
+        let bands = matrix.rows().div_ceil(LANES * tiling.tile_panels);
+        let kernel =
+            with_const_dtype!(matrix.dtype(), DTYPE => Self::multiply_as::<DTYPE> as fn(&Self, _, _, &mut Sums));
+        Self { set, tiling, layer, layout, inputs, bands, kernel }
     }
 
-    /// The panels in a tile. A lone token leaves registers free for twice as many.
-    pub fn runs(layout: InputLayout) -> usize {
-        layout.tile_tokens / 4 * if layout.tokens == 1 { 2 } else { 1 }
+    /// Gives the runs an even length, so that each pair of bands makes whole blocks of 32 outputs.
+    pub fn in_pairs(self) -> Self {
+        Self { bands: self.bands.next_multiple_of(2), ..self }
     }
 
+    #[inline]
     pub fn bands(&self) -> usize {
         self.bands
     }
 
-    /// Computes the outputs of some bands, for all tokens.
+    /// Weight bytes times tiles, for one band.
+    pub fn band_work(&self) -> usize {
+        self.layer.matrix.panel_bytes() * self.tiling.tile_panels * self.tiling.tiles()
+    }
+
+    /// The first output row of a band's panel in a run. It may lie past the last row.
+    #[inline]
+    pub(super) fn row(&self, band: usize, run: usize) -> usize {
+        (band + run * self.bands) * LANES
+    }
+
+    /// The bias of the 16 rows from `row`: zero past the last row, or without a bias.
+    #[inline(always)]
+    pub(super) fn bias<S: Isa>(&self, isa: S, row: usize) -> S::F {
+        match self.layer.bias.and_then(|bias| bias.get(row..)) {
+            Some(bias) if bias.len() >= LANES => isa.load(&bias.as_chunks().0[0]),
+            Some(tail) => load_tail(isa, tail, 0.0),
+            None => isa.splat(0.0),
+        }
+    }
+
+    /// Computes one band for one tile. The sums of a panel past the last are unspecified.
+    #[inline]
+    pub(super) fn multiply(&self, band: usize, tile: usize, sums: &mut Sums) {
+        (self.kernel)(self, band, tile, sums);
+    }
+
+    /// Computes some bands for all tokens into `out`, which is `[tokens, rows]`.
     ///
     /// # Safety
-    /// No other thread may run any of these bands meanwhile.
-    pub unsafe fn run(&self, bands: Range<usize>) {
-        assert!(bands.end <= self.bands);
-        let multiply = with_const_dtype!(self.matrix.dtype(), DTYPE => Self::multiply::<DTYPE> as fn(&Self, usize, usize, &mut Results));
-        let (mut results, tiles) = (Results([[[0.0; LANES]; 8]; 4]), self.layout.tiles());
+    /// No other thread may write these bands of `out` meanwhile.
+    pub unsafe fn store(&self, bands: Range<usize>, out: &Disjoint<f32>) {
+        let (mut sums, rows, Tiling { tokens, tile_tokens, tile_panels }) =
+            (Sums::default(), self.layer.matrix.rows(), self.tiling);
         dispatch!(self.set, isa => {
-            for band in bands {
-                for tile in 0..tiles {
-                    multiply(self, band, tile, &mut results);
-                    for (run, results) in results.0[..self.tile_panels].iter().enumerate() {
-                        // SAFETY: the panel belongs to this band alone, which the caller gave to this thread.
-                        unsafe { self.store(isa, band + run * self.bands, tile, results) };
+            for band in bands.start..bands.end.min(self.bands) {
+                for (tile, first) in (0..tokens).step_by(tile_tokens).enumerate() {
+                    let tokens = first..tokens.min(first + tile_tokens);
+                    // The outputs are far apart, and a store that missed the cache would hold up the next tile.
+                    for run in 0..tile_panels {
+                        for token in tokens.clone() {
+                            isa.prefetch::<0>(out.address(token * rows + self.row(band, run)), Cache::Second);
+                            isa.prefetch::<0>(out.address(token * rows + self.row(band, run) + LANES - 1), Cache::Second);
+                        }
+                    }
+                    self.multiply(band, tile, &mut sums);
+                    for (run, sums) in sums.0[..tile_panels].iter().enumerate() {
+                        let (row, bias) = (self.row(band, run), self.bias(isa, self.row(band, run)));
+                        for (token, sum) in tokens.clone().zip(sums).take_while(|_| row < rows) {
+                            let result = isa.store(isa.add(isa.load(sum), bias));
+                            // SAFETY: the caller's promise.
+                            let out = unsafe { out.part(token * rows + row..token * rows + rows.min(row + LANES)) };
+                            match out.first_chunk_mut() {
+                                Some(whole) => *whole = result,
+                                None => copy_tail(result, out),
+                            }
+                        }
                     }
                 }
             }
         });
     }
 
-    fn multiply<const DTYPE: usize>(&self, band: usize, tile: usize, results: &mut Results) {
+    fn multiply_as<const DTYPE: usize>(&self, band: usize, tile: usize, sums: &mut Sums) {
         if const { !DType::ALL[DTYPE].is_float() } {
-            with_isa!(self.set, int_dot, isa => self.multiply_on::<_, DTYPE>(isa, band, tile, results))
+            with_isa!(self.set, int_dot, isa => self.multiply_on::<_, DTYPE>(isa, band, tile, sums))
         } else if const { matches!(DType::ALL[DTYPE], DType::BF16) } {
-            with_isa!(self.set, bf16_dot, isa => self.multiply_on::<_, DTYPE>(isa, band, tile, results))
+            with_isa!(self.set, bf16_dot, isa => self.multiply_on::<_, DTYPE>(isa, band, tile, sums))
         } else {
-            with_isa!(self.set, isa => self.multiply_on::<_, DTYPE>(isa, band, tile, results))
+            with_isa!(self.set, isa => self.multiply_on::<_, DTYPE>(isa, band, tile, sums))
         }
     }
 
     #[inline(always)]
-    fn multiply_on<S: Isa, const DTYPE: usize>(&self, isa: S, band: usize, tile: usize, results: &mut Results) {
+    fn multiply_on<S: Isa, const DTYPE: usize>(&self, isa: S, band: usize, tile: usize, sums: &mut Sums) {
         assert_eq!(self.layout.form == Form::Bf16, S::BF16_DOT);
+        let (matrix, blocks) = (self.layer.matrix, self.layout.blocks());
+        // A band that reaches past the last panel computes that one again.
+        let last_row = matrix.rows() - 1;
+        let panels: [_; 4] = std::array::from_fn(|run| {
+            matrix.panels()[self.row(band, run).min(last_row) / LANES * matrix.panel_bytes()..].as_ptr()
+        });
+        let inputs = self.inputs[tile * self.layout.tile_words()..][..self.layout.tile_words()].as_ptr().cast();
         macro_rules! run {
             ($panels:literal x $tokens:literal) => {
-                isa.enter(
-                    #[inline(always)]
-                    || {
-                        // SAFETY: the width was matched.
-                        unsafe { self.run_tile::<S, DTYPE, $panels, $tokens>(isa, band, tile, results) }
-                    },
-                )
+                for run in (0..self.tiling.tile_panels).step_by($panels) {
+                    // SAFETY: the panels are the matrix's own. The inputs have the form that the type takes on this
+                    // set, and a record for each block and each token of the matched width.
+                    unsafe {
+                        tile::multiply::<S, DTYPE, $panels, $tokens>(
+                            isa,
+                            &panels[run..],
+                            inputs,
+                            blocks,
+                            &mut sums.0[run..],
+                        )
+                    }
+                }
             };
         }
-        if S::WIDE {
-            match self.layout.tile_width(tile) {
+        if const { S::WIDE } {
+            match self.tiling.width(tile) {
                 1 => run!(4 x 1),
                 2 => run!(2 x 2),
                 4 => run!(2 x 4),
                 6 => run!(2 x 6),
-                _ => run!(2 x 8),
+                _ => {
+                    if const { DType::ALL[DTYPE].is_float() } {
+                        run!(2 x 8)
+                    } else {
+                        run!(1 x 8)
+                    }
+                }
             }
         } else {
-            match self.layout.tile_width(tile) {
+            match self.tiling.width(tile) {
                 1 => run!(2 x 1),
                 2 => run!(1 x 2),
                 _ => run!(1 x 4),
             }
         }
     }
+}
 
-    /// # Safety
-    /// `T` must be the tile's width.
-    #[inline(always)]
-    unsafe fn run_tile<S: Isa, const DTYPE: usize, const P: usize, const T: usize>(
-        &self,
-        isa: S,
-        band: usize,
-        tile: usize,
-        results: &mut Results,
-    ) {
-        let (rows, panel_bytes) = (self.matrix.rows(), self.matrix.panel_bytes());
-        // A band that reaches past the last panel computes that one again, and drops the result.
-        let mut panels = [std::ptr::null(); P];
-        for p in 0..P {
-            let panel = (band + p * self.bands).min((rows - 1) / LANES);
-            panels[p] = self.matrix.panels()[panel * panel_bytes..].as_ptr();
-        }
-        // The outputs are far apart, and a store that misses the cache would hold up the next tile.
-        let first_token = tile * self.layout.tile_tokens;
-        for t in 0..if T > 2 { T } else { 0 } {
-            for p in 0..P {
-                let at = (first_token + t) * rows + (band + p * self.bands) * LANES;
-                isa.prefetch(self.out.address(at), Cache::Second);
-                isa.prefetch(self.out.address(at + LANES - 1), Cache::Second);
-            }
-        }
-        let inputs = self.inputs[tile * self.layout.tile_words()..].as_ptr().cast();
-        // SAFETY: the panels are the matrix's own, and `new` checked the inputs' form and length against it.
-        let sums = unsafe { tile::multiply::<S, DTYPE, P, T>(isa, panels, inputs, self.layout.blocks()) };
-        for t in 0..T {
-            for p in 0..P {
-                results.0[p][t] = isa.store(sums[t][p]);
-            }
-        }
-    }
-
-    /// Adds the bias to one panel's results for one tile, and stores those that are not padding.
-    ///
-    /// # Safety
-    /// No other thread may store this panel meanwhile.
-    #[inline(always)]
-    unsafe fn store<S: Isa>(&self, isa: S, panel: usize, tile: usize, results: &[[f32; LANES]]) {
-        let (rows, row) = (self.matrix.rows(), panel * LANES);
-        let tokens = (tile * self.layout.tile_tokens..self.layout.tokens).zip(&results[..self.layout.tile_tokens]);
-        if row + LANES <= rows {
-            let mut bias = isa.splat(0.0);
-            if let Some(all) = self.bias {
-                bias = isa.load(&all[row..].as_chunks().0[0]);
-            }
-            for (token, result) in tokens {
-                // SAFETY: the caller's promise.
-                let out = unsafe { self.out.part(token * rows + row..token * rows + row + LANES) };
-                out.copy_from_slice(&isa.store(isa.add(isa.load(result), bias)));
-            }
-        } else if row < rows {
-            for (token, result) in tokens {
-                // SAFETY: the caller's promise.
-                let out = unsafe { self.out.part(token * rows + row..(token + 1) * rows) };
-                for (lane, out) in out.iter_mut().enumerate() {
-                    *out = result[lane] + self.bias.map_or(0.0, |bias| bias[row + lane]);
-                }
-            }
-        }
-    }
+/// Out of line, or the compiler would make every store a call to `memcpy`.
+#[inline(never)]
+fn copy_tail(result: [f32; LANES], out: &mut [f32]) {
+    out.copy_from_slice(&result[..out.len()]);
 }

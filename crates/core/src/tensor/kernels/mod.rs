@@ -9,6 +9,7 @@ pub(crate) mod activations;
 pub(crate) mod attention;
 #[cfg(feature = "transformer")]
 pub(crate) mod edges;
+pub(crate) mod feed_forward;
 pub(crate) mod isa;
 pub(crate) mod math;
 pub(crate) mod matmul;
@@ -16,7 +17,7 @@ mod set;
 mod tile;
 mod vector;
 
-pub(crate) use isa::{Cache, Isa, LANES};
+pub(crate) use isa::{Cache, Isa, LANES, LINE_BYTES};
 pub use set::KernelSet;
 pub(crate) use set::{Level, dispatch, with_isa};
 pub use vector::Activation;

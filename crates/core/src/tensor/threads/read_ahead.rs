@@ -4,11 +4,10 @@ use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
 use crate::tensor::kernels::isa::Scalar;
-use crate::tensor::kernels::{Cache, Isa};
+use crate::tensor::kernels::{Cache, Isa, LINE_BYTES};
 
 /// The most bytes that are fetched early: half of a small second-level cache.
 const LIMIT: usize = 256 << 10;
-const LINE: usize = 64;
 
 /// The weights that one thread will read next. These are addresses only, never read through, so they may be stale.
 #[derive(Default)]
@@ -43,9 +42,10 @@ impl ReadAhead {
             return false;
         }
         for stream in 0..streams {
-            Scalar.prefetch(std::ptr::without_provenance(start + stream * stride + progress.offset), Cache::Second);
+            Scalar
+                .prefetch::<0>(std::ptr::without_provenance(start + stream * stride + progress.offset), Cache::Second);
         }
-        progress.offset += LINE;
+        progress.offset += LINE_BYTES;
         true
     }
 }

@@ -1,9 +1,9 @@
 //! The one forward pass: a ragged batch of sequences over the paged KV cache.
 
 use super::{LayerWeights, ModelSpec, Weights};
-use crate::tensor::{Attention, AttentionScratch, Compute, MatmulScratch, PAGE_TOKENS, Queries};
+use crate::tensor::{Attention, AttentionScratch, Compute, FeedForwardLayers, MatmulScratch, PAGE_TOKENS, Queries};
 use crate::transformer::kv_cache::{KvStore, PageId};
-use crate::transformer::layers::Norm;
+use crate::transformer::layers::{Linear, Norm};
 use crate::{Result, ensure, error};
 
 /// A decoder-only language model. It is immutable: the cache and the scratch are passed in.
@@ -40,12 +40,13 @@ impl BatchEntry<'_> {
 pub struct Scratch {
     /// `[tokens, hidden]`: the residual stream.
     stream: Vec<f32>,
-    /// `[tokens, hidden]`: a block's normalized input, and then its output.
-    block: Vec<f32>,
-    /// `[tokens, heads * head_dim]` and then `[tokens, intermediate]`: queries, and then the gate.
-    wide: Vec<f32>,
-    /// The same shapes: attention's result, and then the up projection.
-    second_wide: Vec<f32>,
+    /// `[tokens, hidden]`: the next block's normalized input.
+    input: Vec<f32>,
+    /// `[tokens, hidden]`: the last block's output.
+    output: Vec<f32>,
+    /// `[tokens, heads * head_dim]`.
+    queries: Vec<f32>,
+    attended: Vec<f32>,
     /// `[tokens, kv_heads * head_dim]`.
     keys: Vec<f32>,
     values: Vec<f32>,
@@ -80,9 +81,8 @@ impl Transformer {
     ) -> Result<Option<&'s mut [f32]>> {
         let tokens = self.check(batch)?;
         let mut pass = Pass { spec: &self.spec, compute, batch, scratch, tokens };
-        pass.embed(&self.weights)?;
         let layers = &self.weights.layers;
-        pass.normalize(layers.first().map_or(&self.weights.norm, |layer| &layer.attention_norm));
+        pass.embed(&self.weights, layers.first().map_or(&self.weights.norm, |layer| &layer.attention_norm))?;
         for (index, layer) in layers.iter().enumerate() {
             if !keep_going() {
                 return Ok(None);
@@ -91,15 +91,15 @@ impl Transformer {
             pass.project(index, layer, store)?;
             pass.attend(index, layer, store, next.is_none())?;
             pass.join(layer.attention_output_norm.as_ref(), &layer.feed_forward_norm);
-            pass.feed_forward(layer, next)?;
+            pass.feed_forward(layer, next);
             pass.join(
                 layer.feed_forward_output_norm.as_ref(),
                 next.map_or(&self.weights.norm, |next| &next.attention_norm),
             );
         }
 
-        let (rows, Scratch { block, logits, matmul, .. }) = (pass.tokens, scratch);
-        let (hidden, logits) = (&block[..rows * self.spec.hidden_size], grown(logits, rows * self.spec.vocab_size)?);
+        let (rows, Scratch { input, logits, matmul, .. }) = (pass.tokens, scratch);
+        let (hidden, logits) = (&input[..rows * self.spec.hidden_size], grown(logits, rows * self.spec.vocab_size)?);
         match &self.weights.lm_head {
             Some(head) => head.forward(compute, hidden, logits, matmul),
             None => compute.matmul(hidden, &self.weights.embed_tokens, None, logits, matmul),
@@ -125,7 +125,7 @@ impl Transformer {
     }
 }
 
-/// A forward pass under way. Between its steps `scratch.block` holds the next step's input.
+/// A forward pass under way.
 struct Pass<'a> {
     spec: &'a ModelSpec,
     compute: &'a Compute,
@@ -141,24 +141,26 @@ fn positions<'a>(batch: &'a [BatchEntry<'a>]) -> impl Iterator<Item = (&'a Batch
 }
 
 impl Pass<'_> {
-    /// Looks up the embeddings, and works out the rotary angles for all layers.
-    fn embed(&mut self, weights: &Weights) -> Result<()> {
+    /// Looks up the embeddings, normalizes them for the first block, and works out the rotary angles for all layers.
+    fn embed(&mut self, weights: &Weights, next_norm: &Norm) -> Result<()> {
         let (spec, kernels, batch) = (self.spec, self.compute.kernels(), self.batch);
         let (hidden, angles_len) = (spec.hidden_size, spec.ropes.len() * spec.head_dim);
-        let Scratch { stream, block, angles, .. } = self.scratch;
+        let Scratch { stream, input, output, angles, .. } = self.scratch;
+        grown(output, self.tokens * hidden)?;
         let rows = [
             (grown(stream, self.tokens * hidden)?, hidden),
-            (grown(block, self.tokens * hidden)?, hidden),
+            (grown(input, self.tokens * hidden)?, hidden),
             (grown(angles, self.tokens * angles_len)?, angles_len),
         ];
-        self.compute.for_each_row(rows, |row, [stream, spare, angles]| {
+        self.compute.for_each_row(rows, |row, [stream, input, angles]| {
             let Some((entry, position)) = positions(batch).nth(row) else { return };
             weights.embed_tokens.row(entry.tokens[position - entry.start] as usize, stream);
             kernels.scale(stream, spec.embedding_scale);
             if let Some(table) = &weights.embed_positions {
-                table.row(position, spare);
-                kernels.add_scaled(stream, 1.0, spare);
+                table.row(position, input);
+                kernels.add_scaled(stream, 1.0, input);
             }
+            next_norm.apply(kernels, stream, input);
             for (rope, angles) in spec.ropes.iter().zip(angles.chunks_exact_mut(spec.head_dim)) {
                 let (cos, sin) = angles.split_at_mut(spec.head_dim / 2);
                 rope.angles(position, entry.long_rope, cos, sin);
@@ -167,26 +169,17 @@ impl Pass<'_> {
         Ok(())
     }
 
-    fn stream_and_block(&mut self) -> [(&mut [f32], usize); 2] {
-        let (hidden, Scratch { stream, block, .. }) = (self.spec.hidden_size, &mut *self.scratch);
-        [(&mut stream[..self.tokens * hidden], hidden), (&mut block[..self.tokens * hidden], hidden)]
-    }
-
-    fn normalize(&mut self, norm: &Norm) {
-        let compute = self.compute;
-        compute
-            .for_each_row(self.stream_and_block(), |_, [stream, block]| norm.apply(compute.kernels(), stream, block));
-    }
-
     /// Adds a block's output to the residual stream, and normalizes that for the next block.
     fn join(&mut self, output_norm: Option<&Norm>, next_norm: &Norm) {
-        let (compute, kernels) = (self.compute, self.compute.kernels());
-        compute.for_each_row(self.stream_and_block(), |_, [stream, block]| {
+        let (hidden, kernels) = (self.spec.hidden_size, self.compute.kernels());
+        let Scratch { stream, input, output, .. } = self.scratch;
+        let rows = [stream, input, output].map(|buffer| (&mut buffer[..self.tokens * hidden], hidden));
+        self.compute.for_each_row(rows, |_, [stream, input, output]| {
             if let Some(norm) = output_norm {
-                norm.apply_in_place(kernels, block);
+                norm.apply_in_place(kernels, output);
             }
-            kernels.add_scaled(stream, 1.0, block);
-            next_norm.apply(kernels, stream, block);
+            kernels.add_scaled(stream, 1.0, output);
+            next_norm.apply(kernels, stream, input);
         });
     }
 
@@ -194,12 +187,12 @@ impl Pass<'_> {
     fn project(&mut self, index: usize, layer: &LayerWeights, store: &mut KvStore) -> Result<()> {
         let (spec, kernels, tokens) = (self.spec, self.compute.kernels(), self.tokens);
         let (head_dim, q_width, kv_width) = (spec.head_dim, spec.heads * spec.head_dim, spec.kv_heads * spec.head_dim);
-        let Scratch { block, wide, keys, values, angles, matmul, .. } = self.scratch;
+        let Scratch { input, queries, keys, values, angles, matmul, .. } = self.scratch;
         let (q, k, v) =
-            (grown(wide, tokens * q_width)?, grown(keys, tokens * kv_width)?, grown(values, tokens * kv_width)?);
+            (grown(queries, tokens * q_width)?, grown(keys, tokens * kv_width)?, grown(values, tokens * kv_width)?);
         let products = &mut [layer.q_proj.product(q), layer.k_proj.product(k), layer.v_proj.product(v)];
         matmul.expect([&layer.o_proj.weight]);
-        self.compute.matmul_all(&block[..tokens * spec.hidden_size], products, matmul);
+        self.compute.matmul_all(&input[..tokens * spec.hidden_size], products, matmul);
 
         let rope = spec.layers[index].rope;
         self.compute.for_each_row([(&mut *q, q_width), (&mut *k, kv_width)], |row, [q, k]| {
@@ -231,7 +224,7 @@ impl Pass<'_> {
     fn attend(&mut self, index: usize, layer: &LayerWeights, store: &KvStore, last: bool) -> Result<()> {
         let (spec, batch) = (self.spec, self.batch);
         let (hidden, q_width) = (spec.hidden_size, spec.heads * spec.head_dim);
-        let Scratch { stream, block, wide: q, second_wide, matmul, attention: attention_scratch, .. } = self.scratch;
+        let Scratch { stream, output, queries: q, attended, matmul, attention: attention_scratch, .. } = self.scratch;
         if last {
             let (mut end, mut kept) = (0, 0);
             for entry in batch {
@@ -257,31 +250,22 @@ impl Pass<'_> {
             count: if last { entry.logit_rows } else { entry.tokens.len() },
             keys: entry.start + entry.tokens.len(),
         });
-        let attended = grown(second_wide, self.tokens * q_width)?;
+        let attended = grown(attended, self.tokens * q_width)?;
         attention.run(self.compute, sequences, q, attended, attention_scratch);
-        matmul.expect(layer.gate_proj.iter().chain([&layer.up_proj]).map(|linear| &linear.weight));
-        layer.o_proj.forward(self.compute, attended, &mut block[..self.tokens * hidden], matmul);
+        matmul.expect([&layer.up_proj.weight]);
+        layer.o_proj.forward(self.compute, attended, &mut output[..self.tokens * hidden], matmul);
         Ok(())
     }
 
-    fn feed_forward(&mut self, layer: &LayerWeights, next: Option<&LayerWeights>) -> Result<()> {
-        let (compute, kernels, activation) = (self.compute, self.compute.kernels(), self.spec.activation);
-        let Scratch { block, wide, second_wide, matmul, .. } = self.scratch;
-        let (block, width) = (&mut block[..self.tokens * self.spec.hidden_size], self.spec.intermediate_size);
-        let inner = grown(wide, self.tokens * width)?;
-        matmul.expect([&layer.down_proj.weight]);
-        if let Some(gate_proj) = &layer.gate_proj {
-            let up = grown(second_wide, self.tokens * width)?;
-            compute.matmul_all(block, &mut [gate_proj.product(inner), layer.up_proj.product(up)], matmul);
-            compute.for_each_row([(&mut *inner, width), (up, width)], |_, [gate, up]| {
-                kernels.activate_gated(activation, gate, up)
-            });
-        } else {
-            layer.up_proj.forward(compute, block, inner, matmul);
-            compute.for_each_row([(&mut *inner, width)], |_, [up]| kernels.activate(activation, up));
-        }
+    fn feed_forward(&mut self, layer: &LayerWeights, next: Option<&LayerWeights>) {
+        let (len, Scratch { input, output, matmul, .. }) = (self.tokens * self.spec.hidden_size, &mut *self.scratch);
+        let layers = FeedForwardLayers {
+            gate: layer.gate_proj.as_ref().map(Linear::affine),
+            up: layer.up_proj.affine(),
+            down: layer.down_proj.affine(),
+            activation: self.spec.activation,
+        };
         matmul.expect(next.iter().flat_map(|next| [&next.q_proj.weight, &next.k_proj.weight, &next.v_proj.weight]));
-        layer.down_proj.forward(compute, inner, block, matmul);
-        Ok(())
+        self.compute.feed_forward(&input[..len], layers, &mut output[..len], matmul);
     }
 }

@@ -19,6 +19,8 @@ pub(crate) use {avx2::Avx2, avx512::Avx512};
 
 /// Lanes in a vector, and rows in a panel of weights.
 pub(crate) const LANES: usize = 16;
+/// The step of prefetches.
+pub(crate) const LINE_BYTES: usize = 64;
 
 /// An instruction set. A value can only be made on a CPU that has it, so its methods are safe. [`Scalar`] is the
 /// specification of each.
@@ -110,24 +112,32 @@ pub(crate) trait Isa: Copy {
         unreachable!("only for sets with BF16_DOT")
     }
 
-    /// Asks for the cache line at `address`, which need not be valid. The compiler moves no load across the request,
-    /// so requests stay spread through a loop: in a burst they stall it.
+    /// Asks for cache line number `LINE` from `address`, which need not be valid. The compiler moves no load across
+    /// the request, so requests stay spread through a loop: in a burst they stall it.
     #[inline(always)]
-    fn prefetch(self, address: *const u8, into: Cache) {
+    fn prefetch<const LINE: usize>(self, address: *const u8, into: Cache) {
         // SAFETY: a prefetch changes nothing and never faults.
         #[cfg(target_arch = "x86_64")]
         unsafe {
             match into {
-                Cache::First => asm!("prefetcht0 [{0}]", in(reg) address, options(nostack, preserves_flags)),
-                Cache::Second => asm!("prefetcht1 [{0}]", in(reg) address, options(nostack, preserves_flags)),
+                Cache::First => {
+                    asm!("prefetcht0 [{0} + {1}]", in(reg) address, const LINE * LINE_BYTES, options(nostack, preserves_flags))
+                }
+                Cache::Second => {
+                    asm!("prefetcht1 [{0} + {1}]", in(reg) address, const LINE * LINE_BYTES, options(nostack, preserves_flags))
+                }
             }
         }
         // SAFETY: as above.
         #[cfg(target_arch = "aarch64")]
         unsafe {
             match into {
-                Cache::First => asm!("prfm pldl1keep, [{0}]", in(reg) address, options(nostack, preserves_flags)),
-                Cache::Second => asm!("prfm pldl2keep, [{0}]", in(reg) address, options(nostack, preserves_flags)),
+                Cache::First => {
+                    asm!("prfm pldl1keep, [{0}, #{1}]", in(reg) address, const LINE * LINE_BYTES, options(nostack, preserves_flags))
+                }
+                Cache::Second => {
+                    asm!("prfm pldl2keep, [{0}, #{1}]", in(reg) address, const LINE * LINE_BYTES, options(nostack, preserves_flags))
+                }
             }
         }
     }

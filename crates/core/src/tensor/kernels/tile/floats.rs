@@ -1,9 +1,9 @@
 //! The inner loop for F32, F16 and BF16 weights.
 
-use super::{Inputs, LINE_BYTES, prefetch};
+use super::{Inputs, prefetch};
 use crate::tensor::DType;
 use crate::tensor::formats::BLOCK;
-use crate::tensor::kernels::{Isa, LANES, at, unroll};
+use crate::tensor::kernels::{Isa, LANES, LINE_BYTES, at, unroll};
 
 /// # Safety
 /// As for [`super::multiply`].
@@ -22,8 +22,9 @@ pub(super) unsafe fn multiply<S: Isa, const DTYPE: usize, const P: usize, const 
         for pair in 0..BLOCK / 2 {
             let offset = (block * BLOCK / 2 + pair) * pair_bytes;
             let first_input = (block * width * BLOCK + 2 * pair) * input_bytes;
-            for line in 0..pair_bytes / LINE_BYTES {
-                prefetch::<S, P, T>(isa, panels, offset + line * LINE_BYTES);
+            prefetch::<S, P, T, 0>(isa, panels, offset);
+            if pair_bytes > LINE_BYTES {
+                prefetch::<S, P, T, 1>(isa, panels, offset);
             }
             // SAFETY: `offset` is a pair of columns within a panel, and the inputs are within this block's records.
             unsafe {

@@ -4,44 +4,58 @@ mod floats;
 mod quantized;
 
 use super::activations::Form;
-use super::{Cache, Isa, KernelSet};
+use super::{Cache, Isa, KernelSet, LANES};
 use crate::tensor::DType;
 
 /// How far ahead of the reads weights are requested. Decoding is bound by memory, and the hardware's own prefetcher
 /// stops at page borders.
 const PREFETCH_BYTES: usize = 1280;
-const LINE_BYTES: usize = 64;
 
-/// Requests the weights that will be read some time after those at `offset`.
+/// Requests the weights that will be read some time after cache line number `LINE` from `offset`.
 #[inline(always)]
-fn prefetch<S: Isa, const P: usize, const T: usize>(isa: S, panels: [*const u8; P], offset: usize) {
+fn prefetch<S: Isa, const P: usize, const T: usize, const LINE: usize>(isa: S, panels: [*const u8; P], offset: usize) {
     // With few tokens memory is the limit, and the second level can wait for more lines at once.
     let into = if T <= 2 { Cache::Second } else { Cache::First };
-    for panel in panels {
-        isa.prefetch(panel.wrapping_add(offset + PREFETCH_BYTES), into);
+    for p in 0..P {
+        isa.prefetch::<LINE>(panels[p].wrapping_add(offset + PREFETCH_BYTES), into);
     }
 }
 
-/// Multiplies `panels` of type `DType::ALL[DTYPE]` with one tile of `inputs`, over `blocks` blocks of columns.
+/// Multiplies the first `P` `panels`, of type `DType::ALL[DTYPE]`, with one tile of `inputs` into `out`, `[panel][token]`.
 ///
 /// # Safety
-/// Each panel must hold that many blocks, and `inputs` `blocks * T` records of the form that the type takes on `S`.
+/// Each panel must hold `blocks` blocks, and `inputs` `blocks * T` records of the form that the type takes on `S`.
 #[inline(always)]
 pub(super) unsafe fn multiply<S: Isa, const DTYPE: usize, const P: usize, const T: usize>(
     isa: S,
-    panels: [*const u8; P],
+    panels: &[*const u8],
     inputs: *const u8,
     blocks: usize,
-) -> [[S::F; P]; T] {
+    out: &mut [[[f32; LANES]; 8]],
+) {
+    let (panels, out) = (panels.as_chunks::<P>().0[0], &mut out.as_chunks_mut::<P>().0[0]);
     if const { S::REGISTERS } {
-        // SAFETY: the caller's promise.
-        return unsafe { multiply_part::<S, DTYPE, P, T>(isa, panels, (inputs, T), blocks) };
+        return isa.enter(
+            #[inline(always)]
+            || {
+                // SAFETY: the caller's promise.
+                let sums = unsafe { multiply_part::<S, DTYPE, P, T>(isa, panels, (inputs, T), blocks) };
+                for t in 0..T {
+                    for p in 0..P {
+                        out[p][t] = isa.store(sums[t][p]);
+                    }
+                }
+            },
+        );
     }
     let record_bytes = 4 * Form::for_weights(KernelSet::SCALAR, DType::ALL[DTYPE]).record_words();
-    std::array::from_fn(|t| {
-        // SAFETY: the caller's promise, for one panel and one token of the tile.
-        panels.map(|panel| unsafe { multiply_one::<S, DTYPE>(isa, panel, (inputs.add(t * record_bytes), T), blocks) })
-    })
+    for (panel, out) in panels.into_iter().zip(out) {
+        for t in 0..T {
+            // SAFETY: the caller's promise, for one panel and one token of the tile.
+            out[t] =
+                isa.store(unsafe { multiply_one::<S, DTYPE>(isa, panel, (inputs.add(t * record_bytes), T), blocks) });
+        }
+    }
 }
 
 /// The records of some tokens, and the width of the tile that they are in.

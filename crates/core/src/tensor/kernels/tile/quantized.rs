@@ -2,11 +2,11 @@
 //!
 //! Every choice that depends on the format is in a `const` block, so that the compiler never sees the other branch.
 
-use super::{Inputs, LINE_BYTES, prefetch};
+use super::{Inputs, prefetch};
 use crate::tensor::DType;
 use crate::tensor::formats::{Packing, byte_mask};
 use crate::tensor::kernels::activations::ByteRecord;
-use crate::tensor::kernels::{Isa, LANES, at, unroll};
+use crate::tensor::kernels::{Isa, LANES, LINE_BYTES, at, unroll};
 
 /// The running sums of `P` panels of type `DType::ALL[DTYPE]` and `T` tokens.
 pub(super) struct Tile<S: Isa, const DTYPE: usize, const P: usize, const T: usize> {
@@ -73,9 +73,11 @@ impl<S: Isa, const DTYPE: usize, const P: usize, const T: usize> Tile<S, DTYPE, 
     /// The current blocks and their units must be readable.
     #[inline(always)]
     unsafe fn step<const STEP: usize>(&mut self, isa: S, records: &[ByteRecord; T]) {
-        let lines = const { Self::PACKING.block_bytes().div_ceil(LINE_BYTES) };
-        for line in STEP * lines / 8..(STEP + 1) * lines / 8 {
-            prefetch::<S, P, T>(isa, self.blocks, line * LINE_BYTES);
+        if const { STEP * LINE_BYTES < Self::PACKING.block_bytes() } {
+            prefetch::<S, P, T, STEP>(isa, self.blocks, 0);
+        }
+        if const { STEP == 7 && 8 * LINE_BYTES < Self::PACKING.block_bytes() } {
+            prefetch::<S, P, T, 8>(isa, self.blocks, 0);
         }
         let (group, zero) = (STEP / Self::GROUP_STEPS, isa.splat_int(0));
         let mut weights = [zero; P];

@@ -1,0 +1,82 @@
+//! What matrix products keep between calls: prepared inputs, and a hint of the next weights.
+
+use super::MAX_PRODUCTS;
+use crate::tensor::kernels::activations::{InputLayout, Tiling};
+use crate::tensor::kernels::matmul::Plan;
+use crate::tensor::{Affine, Compute, KernelSet, PackedMatrix};
+
+/// Buffers that matrix products reuse.
+#[derive(Default)]
+pub struct MatmulScratch {
+    pub(super) prepared: Prepared,
+    /// The inputs of a feed-forward block's down projection.
+    pub(super) expanded: Vec<u32>,
+    pub(super) expected: Expected,
+}
+
+impl MatmulScratch {
+    /// Names the matrices of the call after the next one, so that idle threads can start to fetch them.
+    pub fn expect<'a>(&mut self, matrices: impl IntoIterator<Item = &'a PackedMatrix>) {
+        self.expected = Expected::new(matrices);
+    }
+}
+
+/// The address and size of each matrix of a coming product.
+#[derive(Default)]
+pub(super) struct Expected([(usize, usize); MAX_PRODUCTS]);
+
+impl Expected {
+    pub fn new<'a>(matrices: impl IntoIterator<Item = &'a PackedMatrix>) -> Self {
+        let mut places = matrices.into_iter().map(|matrix| (matrix.panels().as_ptr().addr(), matrix.bytes()));
+        Self(std::array::from_fn(|_| places.next().unwrap_or_default()))
+    }
+
+    /// Points each helper at the start of its share of the matrices.
+    pub fn announce(self, compute: &Compute, Tiling { tile_panels: runs, .. }: Tiling) {
+        let total: usize = self.0.iter().map(|(_, bytes)| bytes).sum();
+        for thread in 1..compute.threads() {
+            let mut skip = total / compute.threads() * thread;
+            for (address, bytes) in self.0 {
+                if skip < bytes {
+                    compute.read_ahead(thread, address + skip / runs, runs, bytes / runs);
+                    break;
+                }
+                skip -= bytes;
+            }
+        }
+    }
+}
+
+/// One input, in each form that the layers reading it need.
+#[derive(Default)]
+pub(super) struct Prepared([Vec<u32>; MAX_PRODUCTS]);
+
+impl Prepared {
+    /// Prepares `input`, on `threads` or else on the caller, and plans the product with each layer.
+    pub fn plan<'a, const N: usize>(
+        &'a mut self,
+        (set, threads): (KernelSet, Option<&Compute>),
+        input: &[f32],
+        tiling: Tiling,
+        layers: [Option<Affine<'a>>; N],
+    ) -> [Option<Plan<'a>>; N] {
+        let layouts = layers.map(|layer| Some(InputLayout::new(set, layer?.matrix, tiling)));
+        let first_alike = |index: usize| layouts.iter().position(|other| *other == layouts[index]).unwrap_or(index);
+        for (index, layout) in layouts.iter().enumerate().filter(|(index, _)| first_alike(*index) == *index) {
+            let Some(layout) = layout else { continue };
+            let records = at_least(&mut self.0[index], layout.words());
+            let prepare = |tile: usize, out: &mut [u32]| layout.prepare_tile(set, input, tile, out);
+            match threads {
+                Some(threads) => threads.for_each_chunk(records, layout.tile_words(), prepare),
+                None => records.chunks_mut(layout.tile_words()).enumerate().for_each(|(tile, out)| prepare(tile, out)),
+            }
+        }
+        std::array::from_fn(|index| Some(Plan::new(set, layers[index]?, tiling, &self.0[first_alike(index)])))
+    }
+}
+
+/// The first `len` words of `buffer`, which grows if it must.
+pub(super) fn at_least(buffer: &mut Vec<u32>, len: usize) -> &mut [u32] {
+    buffer.resize(len.max(buffer.len()), 0);
+    &mut buffer[..len]
+}
