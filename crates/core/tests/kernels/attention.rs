@@ -4,13 +4,14 @@ use tokenloom_core::tensor::{AttentionPattern, Compute, DenseAttention};
 use crate::{assert_close, bits, computes, random_values, rng};
 
 const CAUSAL: AttentionPattern = AttentionPattern::CAUSAL;
-const PATTERNS: [AttentionPattern; 8] = [
+const PATTERNS: [AttentionPattern; 9] = [
     CAUSAL,
     AttentionPattern::FULL,
     AttentionPattern { window: Some(1), ..CAUSAL },
     AttentionPattern { window: Some(40), ..CAUSAL },
     AttentionPattern { window: Some(9), sinks: 3, ..CAUSAL },
     AttentionPattern { window: Some(20), ..AttentionPattern::FULL },
+    AttentionPattern { window: Some(2), sinks: 35, ..AttentionPattern::FULL },
     AttentionPattern { blocks: Some((24, 2)), ..CAUSAL },
     AttentionPattern { blocks: Some((7, 3)), ..AttentionPattern::FULL },
 ];

@@ -34,6 +34,7 @@ impl AttentionPattern {
     pub fn visible(&self, position: usize, keys: usize) -> Range<usize> {
         let in_window = self.window.map_or(keys, |window| position.saturating_add(window));
         let in_blocks = self.blocks.map_or(keys, |(size, _)| (position / size + 1).saturating_mul(size));
-        self.first_visible(position)..if self.causal { position + 1 } else { in_window.min(in_blocks) }.min(keys)
+        self.first_visible(position)
+            ..if self.causal { position + 1 } else { in_window.min(in_blocks).max(self.sinks) }.min(keys)
     }
 }
