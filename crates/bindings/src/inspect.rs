@@ -5,6 +5,7 @@ use std::path::Path;
 use napi::Env;
 use napi::bindgen_prelude::Object;
 use napi_derive::napi;
+use tokenloom_core::transformer::encoder::{Encoder, is_encoder};
 use tokenloom_core::transformer::loader::{self, LoadSettings, ModelReport};
 use tokenloom_core::{Result, error};
 
@@ -21,7 +22,14 @@ fn to_json(report: ModelReport) -> Result<String> {
 /// A promise of the report on the model at `path`, as JSON.
 #[napi]
 pub fn inspect_model(env: &Env, path: String, context_length: Option<f64>) -> napi::Result<Object<'_>> {
-    in_background(env, move || to_json(loader::inspect(Path::new(&path), &settings(context_length))?))
+    in_background(env, move || {
+        let (path, settings) = (Path::new(&path), settings(context_length));
+        to_json(if is_encoder(path) {
+            Encoder::inspect(path, settings.context_length)?
+        } else {
+            loader::inspect(path, &settings)?
+        })
+    })
 }
 
 /// The same for a `LlamaConfig`, given as JSON.

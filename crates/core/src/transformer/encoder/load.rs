@@ -95,7 +95,7 @@ fn unsupported_module(Module { kind, folder }: &Module) -> crate::Error {
 }
 
 /// The caller's limit, else sentence-transformers' own, else the tokenizer's, and never more than the positions.
-fn length_limit(folder: &Path, text: &Settings, chosen: Option<usize>, positions: usize) -> Result<usize> {
+pub(super) fn length_limit(folder: &Path, text: &Settings, chosen: Option<usize>, positions: usize) -> Result<usize> {
     if let Some(chosen) = chosen {
         ensure!(
             chosen <= positions,

@@ -2,6 +2,7 @@
 
 mod bert;
 mod head;
+mod inspect;
 mod load;
 mod settings;
 mod weights;

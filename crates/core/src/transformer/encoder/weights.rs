@@ -39,7 +39,7 @@ const DISTILBERT: Names = Names {
     norms: ["sa_layer_norm", "output_layer_norm"],
 };
 
-const WORDS: &str = "embeddings.word_embeddings.weight";
+pub const WORDS: &str = "embeddings.word_embeddings.weight";
 
 /// The shape of an encoder.
 pub struct BertConfig {
@@ -48,10 +48,10 @@ pub struct BertConfig {
     positions: usize,
     /// RoBERTa counts positions from just past the id of its padding token.
     first_position: usize,
-    width: usize,
-    inner_width: usize,
-    layers: usize,
-    heads: usize,
+    pub width: usize,
+    pub inner_width: usize,
+    pub layers: usize,
+    pub heads: usize,
     activation: Activation,
     eps: f32,
 }

@@ -8,7 +8,7 @@ use super::assemble::{WeightSource, weight_bytes};
 use super::checkpoint::{Checkpoint, Origin, StoredWeights};
 use super::{LlamaConfig, LoadSettings, TensorFiles};
 use crate::Result;
-use crate::tensor::{DType, KvType, Quantize};
+use crate::tensor::{DType, KvType, MatrixShape, PackedMatrix, Quantize};
 use crate::transformer::kv_cache::KvStore;
 use crate::transformer::models::families::{Blueprint, Part};
 
@@ -119,15 +119,29 @@ fn report(
             int4: weights(Some(Quantize::Int4))?,
         },
         kv_bytes_per_token: KvBytes { f32: kv(KvType::F32), f16: kv(KvType::F16), int8: kv(KvType::Int8) },
-        tensors: files.map(tensor_reports).unwrap_or_default(),
+        tensors: files.map(TensorFiles::reports).unwrap_or_default(),
     })
 }
 
-fn tensor_reports(files: &TensorFiles) -> Vec<TensorReport> {
-    let reports = files.tensors.iter().map(|(name, tensor)| TensorReport {
-        name: name.clone(),
-        type_name: tensor.element.name(),
-        shape: tensor.shape.clone(),
-    });
-    reports.collect()
+impl TensorFiles {
+    /// The name, type and shape of each tensor.
+    pub fn reports(&self) -> Vec<TensorReport> {
+        let reports = self.tensors.iter().map(|(name, tensor)| TensorReport {
+            name: name.clone(),
+            type_name: tensor.element.name(),
+            shape: tensor.shape.clone(),
+        });
+        reports.collect()
+    }
+
+    /// The memory that a tensor takes once loaded: packed if it is a matrix, and otherwise as f32.
+    pub fn loaded_bytes(&self, name: &str, quantize: Option<Quantize>) -> Result<u64> {
+        self.with(name, |tensor| {
+            let dtype = tensor.dtype()?;
+            Ok(match tensor.shape[..] {
+                [rows, cols] => PackedMatrix::packed_bytes(MatrixShape { dtype, rows, cols }, quantize),
+                _ => tensor.shape.iter().product::<usize>().saturating_mul(size_of::<f32>()),
+            } as u64)
+        })
+    }
 }
