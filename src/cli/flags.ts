@@ -9,7 +9,7 @@ export function parseNumber(text: string): number {
 }
 
 /** Parses a size such as `512MB` (powers of 1000) or `2GiB` (powers of 1024). */
-function parseBytes(text: string): number {
+export function parseBytes(text: string): number {
   const [, amount, unit = '', binary] = /^([\d.e]+) *(?:([kmgt])(i)?)?b?$/i.exec(text.trim()) ?? [];
   if (amount === undefined) throw new InvalidArgumentError('It must be a size, such as 512MB or 2GiB.');
   const power = unit ? 'kmgt'.indexOf(unit.toLowerCase()) + 1 : 0;
