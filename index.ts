@@ -1,5 +1,7 @@
 export type { ChatOptions, Message, TextPart, Tool, ToolCall, ToolChoice } from './src/chat/types.js';
 export type { RequestEndMessage, RequestStartMessage } from './src/diagnostics.js';
+export { type EmbeddingModel, isEmbeddingModel } from './src/embedding-model.js';
+export type { Embeddings } from './src/embedding-queue.js';
 export type { ErrorCode } from './src/errors.js';
 export { ConfigError, GenerationError, ModelLoadError, OutOfMemoryError, TokenloomError } from './src/errors.js';
 export { estimateMemory, type MemoryEstimate } from './src/estimate.js';

@@ -7,17 +7,15 @@ import type { LoadOptions, Model, ModelInfo, ModelStats } from './types.js';
 import { checkOptionNames, show } from './validate.js';
 
 interface NativeEncoder extends BatchEncoder {
-  info(): ModelInfo & { dimensions: number };
+  info(): ModelInfo;
+  dimensions(): number;
   tokenizer(): NativeTokenizer;
   dispose(): void;
 }
 
 interface Addon {
   isEncoder(path: string): Promise<boolean>;
-  loadEncoder(
-    path: string,
-    options: Pick<LoadOptions, 'quantize' | 'contextLength' | 'threads'>,
-  ): Promise<NativeEncoder>;
+  loadEncoder(path: string, options: LoadOptions): Promise<NativeEncoder>;
 }
 
 const DEFAULT_MAX_QUEUE = 1024;
@@ -36,9 +34,8 @@ export class EmbeddingModel implements Model {
 
   /** @internal */
   constructor(encoder: NativeEncoder, options: LoadOptions) {
-    const { dimensions, ...info } = callNative(() => encoder.info());
-    this.info = Object.freeze(info);
-    this.dimensions = dimensions;
+    this.info = Object.freeze(callNative(() => encoder.info()));
+    this.dimensions = callNative(() => encoder.dimensions());
     this.tokenizer = new Tokenizer(callNative(() => encoder.tokenizer()));
     this.#encoder = encoder;
     this.#queue = new EmbeddingQueue(encoder);
@@ -126,10 +123,10 @@ export function isEmbeddingCheckpoint(path: string): Promise<boolean> {
 
 /** Loads the encoder in the folder `path`. The options have been checked. @internal */
 export async function loadEmbeddingModel(path: string, options: LoadOptions): Promise<Model> {
-  const { quantize, contextLength, threads, signal, onProgress } = options;
+  const { signal, onProgress } = options;
   if (options.attention !== undefined) throw invalidArgument('attention cannot be set for an embedding model');
   signal?.throwIfAborted();
-  const encoder = await awaitNative(() => native<Addon>().loadEncoder(path, { quantize, contextLength, threads }));
+  const encoder = await awaitNative(() => native<Addon>().loadEncoder(path, options));
   const model = new EmbeddingModel(encoder, options);
   try {
     signal?.throwIfAborted();

@@ -1,4 +1,5 @@
 import { GenerationError } from './errors.js';
+import { onAbort } from './model/abort.js';
 import { awaitNative } from './native.js';
 
 /** The vectors of some texts, and the number of tokens that the model read. */
@@ -54,9 +55,9 @@ export class EmbeddingQueue {
   /** Queues at least one text. */
   add(texts: readonly string[], signal?: AbortSignal): Promise<Embeddings> {
     return new Promise((resolve, reject) => {
-      const abort = () => request.reject(signal?.reason);
+      const stopWatching = onAbort(signal, () => request.reject(signal?.reason));
       const close = () => {
-        signal?.removeEventListener('abort', abort);
+        stopWatching();
         this.open.delete(request);
       };
       const request: Request = {
@@ -74,7 +75,6 @@ export class EmbeddingQueue {
           reject(reason);
         },
       };
-      signal?.addEventListener('abort', abort);
       this.open.add(request);
       // Starting a moment later lets calls that are made together share the first batch.
       this.draining ??= Promise.resolve().then(() => this.drain());

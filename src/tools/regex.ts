@@ -4,6 +4,8 @@ import { show } from '../validate.js';
 const MAX_REGEX_LENGTH = 32_768;
 /** Each repeat is a state of llguidance's lexer, which has room for 250,000. */
 const MAX_REPEAT = 100_000;
+/** The work for a run of optional parts grows with the square of their number. */
+const MAX_BRANCHES = 2000;
 
 const SPACE = String.raw`\t-\r\x20\xA0\u1680\u2000-\u200A\u2028\u2029\u202F\u205F\u3000\uFEFF`;
 const CLASSES: Record<string, string> = { d: '0-9', w: '0-9A-Za-z_', s: SPACE };
@@ -59,6 +61,7 @@ export function translateRegex(name: string, source: unknown): string {
   const out: string[] = [];
   let inClass = false;
   let previous = '';
+  let branches = 0;
   for (const [piece] of source.matchAll(PIECE)) {
     if (piece === '\\') throw refuse('it ends with a backslash');
     if (inClass && piece === ']') {
@@ -74,6 +77,10 @@ export function translateRegex(name: string, source: unknown): string {
       if (/^\\b$/i.test(piece)) throw refuse('it has a word boundary');
       const counts = /^\{\d/.test(piece) ? (piece.match(/\d+/g) ?? []) : [];
       if (counts.some((count) => Number(count) > MAX_REPEAT)) throw refuse(`it repeats over ${MAX_REPEAT} times`);
+      const isOptional = /^(\*|\{0|\?)/.test(piece) && previous !== '(';
+      const isEmptyChoice = ['(|', ':|', '||', '|)'].includes(previous + piece);
+      branches += Number(isOptional || isEmptyChoice);
+      if (branches > MAX_BRANCHES) throw refuse(`it has over ${MAX_BRANCHES} optional parts`);
       inClass = piece.startsWith('[');
       out.push(piece === '.' ? ANY_BUT_LINE_END : piece === '{' ? codePoint(piece) : translateCharacter(piece));
     }

@@ -9,6 +9,11 @@ const MAX_VALUES = 100_000;
 const MAX_CHARACTERS = 500_000;
 const MAX_EXPANDED_PARTS = 100_000;
 const MAX_EXPANDED_DEPTH = 500;
+/** llguidance keeps the common multiple of several steps in 32 bits. */
+const MAX_OVERLAP = 30;
+const MAX_PATTERNS = 6;
+/** Text takes about as much memory as one part for each this many characters. */
+const PART_CHARACTERS = 64;
 
 /** A copy of `value` as JSON has it. Refuses cycles, and what is too deep or large, before reading all of it. */
 export function boundedJson(name: string, value: unknown): unknown {
@@ -34,10 +39,55 @@ export function boundedJson(name: string, value: unknown): unknown {
   }
 }
 
-/** How many parts a schema has once it is multiplied out, and among how many alternatives. */
+/** What a schema costs once it is multiplied out. */
 interface Expansion {
   parts: number;
   alternatives: number;
+  /** How much may apply to one value at once: the bits of each `multipleOf`, and of each pattern's branches. */
+  overlap: number;
+}
+
+const LEAF: Expansion = { parts: 1, alternatives: 1, overlap: 0 };
+
+function listed(value: unknown): unknown[] {
+  return typeof value === 'object' && value !== null ? Object.values(value) : [];
+}
+
+function either(choices: Expansion[]): Expansion {
+  const add = (a: Expansion, b: Expansion) => ({
+    parts: a.parts + b.parts,
+    alternatives: a.alternatives + b.alternatives,
+    overlap: Math.max(a.overlap, b.overlap),
+  });
+  return choices.reduce(add, { parts: 0, alternatives: 0, overlap: 0 });
+}
+
+function both(a: Expansion, b: Expansion): Expansion {
+  return {
+    parts: (a.parts - 1) * b.alternatives + b.parts * a.alternatives,
+    alternatives: a.alternatives * b.alternatives,
+    overlap: a.overlap + b.overlap,
+  };
+}
+
+function literal(value: unknown): Expansion {
+  const text = typeof value === 'string' ? value : isRecord(value) ? Object.keys(value).join() : '';
+  return { ...LEAF, parts: 1 + text.length / PART_CHARACTERS + either(listed(value).map(literal)).parts };
+}
+
+/** The bits of a step once it and the number 1 are scaled to whole numbers. */
+function stepBits(step: unknown): number {
+  if (typeof step !== 'number') return 0;
+  const [digits = '', exponent] = step.toExponential().split('e');
+  const decimals = Math.max(0, (digits.split('.')[1]?.length ?? 0) - Number(exponent));
+  return Math.log2(Math.max(1, Math.abs(step)) * 10 ** decimals);
+}
+
+/** The work for patterns that must all match is the product of their numbers of branches. */
+function patternBits({ pattern, format }: Schema): number {
+  if (pattern === undefined && format === undefined) return 0;
+  const branches = String(pattern).split(/[|*]|(?<!\()\?/).length;
+  return Math.min(MAX_OVERLAP, Math.max(MAX_OVERLAP / MAX_PATTERNS, 1.75 * Math.log2(branches)));
 }
 
 /**
@@ -46,45 +96,41 @@ interface Expansion {
  */
 export function checkExpansion(name: string, root: Schema, resolve: (from: Schema) => unknown): void {
   const known = new Map<unknown, Expansion>();
-  const listed = (value: unknown): unknown[] => (typeof value === 'object' && value ? Object.values(value) : []);
-  const sum = (all: Expansion[], key: keyof Expansion) => all.reduce((total, each) => total + each[key], 0);
+  const refuse = (reason: string) => invalidArgument(`${name} cannot be used: ${reason}`);
 
   function expand(schema: unknown, depth: number): Expansion {
-    const leaf = { parts: 1, alternatives: 1 };
-    if (!isRecord(schema)) return leaf;
+    if (!isRecord(schema)) return LEAF;
     const earlier = known.get(schema);
     if (earlier) return earlier;
-    if (depth > MAX_EXPANDED_DEPTH) {
-      throw invalidArgument(`${name} cannot be used: its "$ref"s lead more than ${MAX_EXPANDED_DEPTH} levels deep`);
-    }
+    if (depth > MAX_EXPANDED_DEPTH) throw refuse(`its "$ref"s lead more than ${MAX_EXPANDED_DEPTH} levels deep`);
     // A recursive reference is not copied.
-    known.set(schema, leaf);
+    known.set(schema, LEAF);
     const expandAll = (schemas: unknown[]) => schemas.map((each) => expand(each, depth + 1));
     const { properties, patternProperties, prefixItems, items, additionalItems, additionalProperties } = schema;
-    const members = [...listed(properties), ...listed(patternProperties), ...listed(prefixItems)];
-    const rest = [items, additionalItems, additionalProperties].flat().filter(isRecord);
+    const named = [properties, patternProperties, prefixItems].flatMap(listed);
+    const members = either(
+      expandAll([...named, ...[items, additionalItems, additionalProperties].flat().filter(Boolean)]),
+    );
     // A bound on the number of properties makes one rule for each of them.
-    const copies = 'minProperties' in schema || 'maxProperties' in schema ? listed(properties).length : 1;
-    let whole = {
-      parts: 1 + copies * sum(expandAll(members), 'parts') + sum(expandAll(rest), 'parts'),
+    const copies = 'minProperties' in schema || 'maxProperties' in schema ? listed(properties).length || 1 : 1;
+    const names = [properties, patternProperties].filter(isRecord).flatMap((map) => Object.keys(map));
+    const text = [names, schema.required, schema.pattern].flat().filter((each) => typeof each === 'string');
+    const own = {
+      parts: 1 + copies * members.parts + text.join().length / PART_CHARACTERS,
       alternatives: 1,
+      overlap: Math.max(members.overlap, stepBits(schema.multipleOf), patternBits(schema)),
     };
-
-    const factors = expandAll([...listed(schema.allOf), ...('$ref' in schema ? [resolve(schema)] : [])]);
-    for (const choices of [schema.anyOf, schema.oneOf, schema.enum].filter(Array.isArray)) {
-      const expanded = expandAll(choices);
-      factors.push({ parts: sum(expanded, 'parts'), alternatives: sum(expanded, 'alternatives') });
-    }
-    for (const factor of factors) {
-      whole = {
-        parts: (whole.parts - 1) * factor.alternatives + factor.parts * whole.alternatives,
-        alternatives: whole.alternatives * factor.alternatives,
-      };
-    }
+    const whole = [
+      ...expandAll([...listed(schema.allOf), ...('$ref' in schema ? [resolve(schema)] : [])]),
+      ...[schema.anyOf, schema.oneOf].filter(Array.isArray).map((choices) => either(expandAll(choices))),
+      ...(Array.isArray(schema.enum) ? [either(schema.enum.map(literal))] : []),
+      ...('const' in schema ? [literal(schema.const)] : []),
+    ].reduce(both, own);
     if (!(whole.parts <= MAX_EXPANDED_PARTS)) {
-      throw invalidArgument(
-        `${name} cannot be used: with "$ref", "allOf" and "anyOf" multiplied out, it has over ${MAX_EXPANDED_PARTS} parts`,
-      );
+      throw refuse(`with "$ref", "allOf" and "anyOf" multiplied out, it has over ${MAX_EXPANDED_PARTS} parts`);
+    }
+    if (whole.overlap > MAX_OVERLAP) {
+      throw refuse('"multipleOf" has over 9 digits, or "allOf" joins too many of "pattern" and "format"');
     }
     known.set(schema, whole);
     return whole;

@@ -24,6 +24,15 @@ const UNENFORCEABLE = [
 ];
 /** Compiling these takes time that grows with the square of their length. */
 const MAX_LENGTHS = { properties: 1000, required: 1000, patternProperties: 16, oneOf: 256, prefixItems: 256 };
+const MAX_LITERAL_LENGTH = 10_000;
+/** llguidance reads bounds as 64-bit integers and lengths as 32-bit ones. Tightening a wider bound keeps it. */
+const WIDEST_BOUNDS = {
+  minimum: -9e18,
+  exclusiveMinimum: -9e18,
+  maximum: 9e18,
+  exclusiveMaximum: 9e18,
+  maxLength: 1e9,
+};
 /** OpenAPI's formats of numbers, which say nothing about strings. */
 const NUMBER_FORMATS: readonly unknown[] = ['int32', 'int64', 'float', 'double'];
 
@@ -86,6 +95,9 @@ class Rewriter {
       // llguidance looks behind a reference, to see that the choices differ, only if it has a sibling.
       out.oneOf = out.oneOf.map((choice) => (isRecord(choice) && choice.$ref ? { type: TYPES, ...choice } : choice));
     }
+    for (const [keyword, widest] of Object.entries(WIDEST_BOUNDS)) {
+      if (Number(out[keyword]) / widest > 1) out[keyword] = widest;
+    }
     if ('multipleOf' in out) {
       // Past these, the double that a reader makes of a multiple is no longer one.
       out.minimum ??= -1e15;
@@ -100,6 +112,12 @@ class Rewriter {
     for (const [keyword, limit] of Object.entries(MAX_LENGTHS)) {
       const length = typeof schema[keyword] === 'object' ? Object.keys(schema[keyword] ?? {}).length : 0;
       if (length > limit) throw this.refuse(keyword, path, `it has ${length} entries, and the limit is ${limit}`);
+    }
+    for (const keyword of ['const', 'enum']) {
+      const literals = keyword === 'enum' ? [schema.enum].flat() : [schema.const];
+      if (literals.some((each) => JSON.stringify(each ?? null).length > MAX_LITERAL_LENGTH)) {
+        throw this.refuse(keyword, path, `a value has more than ${MAX_LITERAL_LENGTH} characters`);
+      }
     }
     const required = Array.isArray(schema.required) ? schema.required.length : 0;
     if (Number(schema.minProperties) > required + 1) {

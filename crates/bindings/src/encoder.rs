@@ -7,37 +7,14 @@ use std::sync::{Arc, Mutex, PoisonError};
 use napi::Env;
 use napi::bindgen_prelude::{Float32Array, Object, Uint32Array};
 use napi_derive::napi;
-use tokenloom_core::tensor::{Compute, Quantize};
+use tokenloom_core::tensor::Compute;
 use tokenloom_core::transformer::encoder::{self, Encoder, EncoderScratch, EncoderSettings};
 use tokenloom_core::{Result, error};
 
 use crate::boundary::{guarded, in_background};
+use crate::model::NativeModelInfo;
+use crate::model::load::NativeLoadOptions;
 use crate::tokenizer::NativeTokenizer;
-
-/// The load options that concern an encoder. The facade has checked them.
-#[napi(object, object_to_js = false)]
-pub struct EncoderOptions {
-    /// `int8` or `int4`.
-    pub quantize: Option<String>,
-    /// The most tokens to read of a text.
-    pub context_length: Option<f64>,
-    /// Compute threads.
-    pub threads: Option<f64>,
-}
-
-/// The facade's `ModelInfo`, and the length of a vector.
-#[napi(object, object_from_js = false)]
-#[allow(missing_docs, reason = "the facade documents these fields")]
-pub struct EncoderInfo {
-    pub architecture: String,
-    pub parameters: f64,
-    pub vocab_size: f64,
-    pub context_length: f64,
-    pub weight_bytes: f64,
-    pub kernel: String,
-    pub threads: f64,
-    pub dimensions: f64,
-}
 
 /// See [`encoder::Embeddings`].
 #[napi(object, object_from_js = false)]
@@ -69,10 +46,10 @@ pub fn is_encoder(env: &Env, path: String) -> napi::Result<Object<'_>> {
 
 /// Resolves to the encoder in a folder.
 #[napi]
-pub fn load_encoder(env: &Env, path: String, options: EncoderOptions) -> napi::Result<Object<'_>> {
+pub fn load_encoder(env: &Env, path: String, options: NativeLoadOptions) -> napi::Result<Object<'_>> {
     in_background(env, move || {
-        let quantize = options.quantize.map(|name| if name == "int4" { Quantize::Int4 } else { Quantize::Int8 });
-        let settings = EncoderSettings { quantize, max_tokens: options.context_length.map(|length| length as usize) };
+        let chosen = options.load_settings();
+        let settings = EncoderSettings { quantize: chosen.quantize, max_tokens: chosen.context_length };
         let compute = Compute::new(options.threads.map(|threads| threads as usize))?;
         let encoder = Encoder::load(Path::new(&path), &settings, &compute)?;
         let loaded = Loaded { encoder, compute, scratch: Mutex::default(), cancelled: AtomicBool::new(false) };
@@ -84,20 +61,25 @@ pub fn load_encoder(env: &Env, path: String, options: EncoderOptions) -> napi::R
 impl NativeEncoder {
     /// Facts about the model.
     #[napi]
-    pub fn info(&self) -> napi::Result<EncoderInfo> {
+    pub fn info(&self) -> napi::Result<NativeModelInfo> {
         guarded(|| {
             let Loaded { encoder, compute, .. } = &**self.loaded()?;
-            Ok(EncoderInfo {
+            Ok(NativeModelInfo {
                 architecture: encoder.architecture.clone(),
                 parameters: encoder.parameters as f64,
                 vocab_size: encoder.tokenizer.vocab_size() as f64,
                 context_length: encoder.max_tokens as f64,
                 weight_bytes: encoder.weight_bytes as f64,
-                kernel: compute.kernels().name().into(),
-                threads: compute.threads() as f64,
-                dimensions: encoder.dimensions() as f64,
+                kernel: compute.kernels().name(),
+                threads: compute.threads() as u32,
             })
         })
+    }
+
+    /// The length of a vector.
+    #[napi]
+    pub fn dimensions(&self) -> napi::Result<u32> {
+        guarded(|| Ok(self.loaded()?.encoder.dimensions() as u32))
     }
 
     /// The model's tokenizer.

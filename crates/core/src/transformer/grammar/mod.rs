@@ -75,10 +75,17 @@ impl Grammars {
         let index = || Vocabulary::new(&self.tokenizer, self.vocab_size, &self.end_tokens).map(Arc::new);
         let vocabulary = self.vocabulary.get_or_init(index).clone()?;
         let parser = vocabulary.factory.create_parser(grammar).map_err(|cause| unenforceable(format!("{cause:#}")))?;
-        let mut matcher = Matcher::new(Ok(parser));
+        let numbers = has_json.then(NumberLimit::default);
+        let mut constraint = Constraint {
+            matcher: Matcher::new(Ok(parser)),
+            vocabulary,
+            numbers,
+            allowed: SimpleVob::new(),
+            finished: false,
+        };
         // The first mask is the dearest, and shows a grammar that nothing can match.
-        let first_mask = Some(matcher.compute_mask_or_eos().map_err(unenforceable)?);
-        Ok(Constraint { matcher, vocabulary, first_mask, numbers: has_json.then(NumberLimit::default), ended: false })
+        constraint.look_ahead()?;
+        Ok(constraint)
     }
 }
 
@@ -86,22 +93,16 @@ impl Grammars {
 pub struct Constraint {
     matcher: Matcher,
     vocabulary: Arc<Vocabulary>,
-    first_mask: Option<SimpleVob>,
     numbers: Option<NumberLimit>,
-    ended: bool,
+    /// The tokens that may come next.
+    allowed: SimpleVob,
+    finished: bool,
 }
 
 impl Constraint {
     /// Sets the logit of each token that may not come next to minus infinity.
-    pub fn mask(&mut self, logits: &mut [f32]) -> Result<()> {
-        let mut allowed = match self.first_mask.take() {
-            Some(mask) => mask,
-            None => self.matcher.compute_mask_or_eos().map_err(unenforceable)?,
-        };
-        self.vocabulary.offer_end_tokens(&mut allowed);
-        if let Some(numbers) = &self.numbers {
-            numbers.narrow(&self.vocabulary, &mut allowed);
-        }
+    pub fn mask(&self, logits: &mut [f32]) -> Result<()> {
+        let allowed = &self.allowed;
         ensure!(!allowed.is_zero(), InvalidArgument, "no token of this model can continue the constrained output");
         for (logits, &bits) in logits.chunks_mut(32).zip(allowed.as_slice()) {
             match bits {
@@ -117,20 +118,32 @@ impl Constraint {
 
     /// Moves past `token`, which the last mask allowed.
     pub fn accept(&mut self, token: u32) -> Result<()> {
-        self.first_mask = None;
         if self.vocabulary.end_tokens.contains(&token) {
-            self.ended = true;
+            self.finished = true;
             return Ok(());
         }
         if let Some(numbers) = &mut self.numbers {
             numbers.advance(self.vocabulary.bytes(token));
         }
-        self.matcher.consume_token(token).map_err(unenforceable)
+        self.matcher.consume_token(token).map_err(unenforceable)?;
+        self.look_ahead()
     }
 
     /// Whether the output is whole, and nothing more may follow.
     pub fn is_finished(&self) -> bool {
-        self.ended || (self.matcher.is_stopped() && !self.matcher.is_error())
+        self.finished
+    }
+
+    /// Only the next mask tells for certain that the output has to end, and a model may have no end token to say so.
+    fn look_ahead(&mut self) -> Result<()> {
+        self.allowed = self.matcher.compute_mask_or_eos().map_err(unenforceable)?;
+        let may_end = self.vocabulary.take_end(&mut self.allowed);
+        self.finished = may_end && self.allowed.is_zero();
+        self.vocabulary.end_tokens.iter().for_each(|&token| self.allowed.set(token as usize, may_end));
+        if let Some(numbers) = &self.numbers {
+            numbers.narrow(&self.vocabulary, &mut self.allowed);
+        }
+        Ok(())
     }
 }
 
@@ -139,6 +152,8 @@ fn unenforceable(cause: impl std::fmt::Display) -> Error {
     let cause = cause.to_string();
     let reason = if cause.contains("coerce_one_of") {
         "the choices of \"oneOf\" may overlap; tell them apart by a type or a required const, or use \"anyOf\"".into()
+    } else if ["symbols.len()", "too many expressions", "fuel exhausted"].iter().any(|sign| cause.contains(sign)) {
+        "it is too large or too ambiguous".into()
     } else {
         let is_excerpt = |line: &str| line.trim_start_matches([' ', '^']).is_empty() || line.contains(" | ");
         let lines = cause.lines().take_while(|line| !line.starts_with('<')).filter(|line| !is_excerpt(line));

@@ -46,12 +46,12 @@ impl Vocabulary {
         self.trie().token(token)
     }
 
-    /// Replaces llguidance's end token in a mask with the model's.
-    pub fn offer_end_tokens(&self, allowed: &mut SimpleVob) {
+    /// Removes llguidance's end token from a mask, and returns whether it was there.
+    pub fn take_end(&self, allowed: &mut SimpleVob) -> bool {
         let end = self.trie().eos_token();
         let may_end = allowed.is_allowed(end);
         allowed.disallow_token(end);
-        self.end_tokens.iter().for_each(|&token| allowed.set(token as usize, may_end));
+        may_end
     }
 
     fn trie(&self) -> &TokTrie {
