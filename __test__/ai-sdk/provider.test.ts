@@ -1,0 +1,136 @@
+import { createProviderRegistry, embed, embedMany, generateText, Output, stepCountIs, streamText, tool } from 'ai';
+import { createTokenloom, tokenloom } from 'tokenloom/ai-sdk';
+import { expect, test, vi } from 'vitest';
+import { z } from 'zod';
+import { fixture, largestError, readFixture } from '../embeddings/helpers.js';
+import { CLOSERS, scriptedModel, TEMPLATES } from '../structured/models.js';
+
+const callOf = (city) => `<tool_call>\n{"name": "weather", "arguments": {"city": "${city}"}}\n</tool_call>`;
+const weather = tool({
+  inputSchema: z.object({ city: z.string() }),
+  execute: async ({ city }) => ({ city, degrees: 3 }),
+});
+
+async function collect(stream) {
+  const parts = [];
+  for await (const part of stream) parts.push(part);
+  return parts;
+}
+
+test('text, reasoning and usage, streamed and not', async () => {
+  const model = await scriptedModel({ template: TEMPLATES.thinking, script: ['Hm', '</think>', 'Good', ' day'] });
+  const request = { model: tokenloom(model), system: 'Be brief.', prompt: 'Hi' };
+  const inputTokens = model.tokenizer.encodeChat([
+    { role: 'system', content: 'Be brief.' },
+    { role: 'user', content: 'Hi' },
+  ]).length;
+  const whole = await generateText(request);
+  expect([whole.text, whole.reasoningText, whole.finishReason]).toEqual(['Good day', 'Hm', 'stop']);
+  expect(whole.usage).toMatchObject({ inputTokens, outputTokens: 4 });
+
+  const streamed = streamText(request);
+  const types = (await collect(streamed.fullStream)).map((part) => part.type).join(' ');
+  expect(types).toMatch(/reasoning-start reasoning-delta reasoning-end text-start (text-delta )+text-end finish-step/);
+  expect([await streamed.text, (await streamed.usage).inputTokens]).toEqual(['Good day', inputTokens]);
+});
+
+test("a call's settings go before the defaults, and providerOptions add the rest", async () => {
+  const model = tokenloom(await scriptedModel({}), { maxNewTokens: 2, logitBias: { 97: 50 } });
+  const run = async (settings) => {
+    const { text, finishReason } = await generateText({ model, prompt: '?', ...settings });
+    return [text, finishReason];
+  };
+  expect(await run({})).toEqual(['aa', 'length']);
+  expect(await run({ maxOutputTokens: 3 })).toEqual(['aaa', 'length']);
+  expect(await run({ stopSequences: ['aa'] })).toEqual(['', 'stop']);
+  expect(await run({ providerOptions: { tokenloom: { regex: 'z' } } })).toEqual(['z', 'stop']);
+  await expect(run({ providerOptions: { tokenloom: { regx: 'z' } } })).rejects.toThrow(/regx/);
+});
+
+test('objects fit their schema, from a random model', async () => {
+  const schema = z.object({ name: z.string().max(5), age: z.int().min(0).max(99), tags: z.array(z.enum(['a', 'b'])) });
+  const model = tokenloom(await scriptedModel({}), { logitBias: CLOSERS });
+  const request = { model, prompt: '?', temperature: 1, seed: 1, output: Output.object({ schema }) };
+  const { output } = await generateText(request);
+  expect(schema.parse(output)).toEqual(output);
+  expect((await collect(streamText(request).partialOutputStream)).at(-1)).toEqual(output);
+});
+
+test.each([generateText, streamText])('tools run, and their results return to the model: %#', async (generate) => {
+  const calls = `${callOf('Oslo')}\n${callOf('Rome')}`;
+  const script = ['Wait.', calls.slice(0, 50), calls.slice(50)];
+  const model = await scriptedModel({ template: TEMPLATES.hermes, script });
+  const rendered = vi.spyOn(model.tokenizer, 'chatPrompt');
+  const result = await generate({ model: tokenloom(model), prompt: '?', tools: { weather }, stopWhen: stepCountIs(2) });
+  const [step] = await result.steps;
+  expect([step.text, step.finishReason]).toEqual(['Wait.', 'tool-calls']);
+  expect(step.toolCalls.map((call) => call.input)).toEqual([{ city: 'Oslo' }, { city: 'Rome' }]);
+
+  const [messages, { tools }] = rendered.mock.calls[1];
+  const [first, second] = step.toolCalls.map((call) => call.toolCallId);
+  expect(tools).toMatchObject([{ function: { name: 'weather', parameters: { required: ['city'] } } }]);
+  expect(messages).toMatchObject([
+    { role: 'user', content: '?' },
+    { content: 'Wait.', tool_calls: [{ id: first, function: { arguments: '{"city":"Oslo"}' } }, { id: second }] },
+    { role: 'tool', tool_call_id: first, content: '{"city":"Oslo","degrees":3}' },
+    { role: 'tool', tool_call_id: second },
+  ]);
+});
+
+test('a named tool is called, by a random model', async () => {
+  const model = tokenloom(await scriptedModel({}), { logitBias: CLOSERS });
+  const toolChoice = { type: 'tool', toolName: 'weather' };
+  const { toolResults } = await generateText({
+    model,
+    prompt: '?',
+    temperature: 1,
+    seed: 1,
+    tools: { weather },
+    toolChoice,
+  });
+  expect(toolResults).toMatchObject([{ toolName: 'weather', output: { degrees: 3 } }]);
+});
+
+test('an abort or a cancelled stream ends the request', async () => {
+  const model = await scriptedModel({});
+  const endless = tokenloom(model, { logitBias: { 97: 50 } });
+  const controller = new AbortController();
+  const prompt = [{ role: 'user', content: [{ type: 'text', text: '?' }] }];
+  const aborted = await endless.doStream({ prompt, abortSignal: controller.signal });
+  const cancelled = await endless.doStream({ prompt });
+  await vi.waitFor(() => expect(model.stats().running).toBe(2));
+  controller.abort('enough');
+  await expect(collect(aborted.stream)).rejects.toBe('enough');
+  await cancelled.stream.cancel();
+  await vi.waitFor(() => expect(model.stats()).toMatchObject({ running: 0, waiting: 0 }));
+});
+
+test('text files are read, and images are refused', async () => {
+  const model = await scriptedModel({ script: ['ok'] });
+  const rendered = vi.spyOn(model.tokenizer, 'chatPrompt');
+  const ask = (mediaType) => {
+    const content = [{ type: 'file', mediaType, data: Buffer.from('héllo') }];
+    return generateText({ model: tokenloom(model), messages: [{ role: 'user', content }] });
+  };
+  await ask('text/plain');
+  expect(rendered.mock.calls[0][0]).toEqual([{ role: 'user', content: 'héllo' }]);
+  await expect(ask('image/png')).rejects.toThrow(/text only.*image\/png/);
+});
+
+test('a provider loads a model once, and embeds', async () => {
+  const { texts, models } = readFixture('tiny.json');
+  const onProgress = vi.fn();
+  await using provider = createTokenloom({ threads: 1, onProgress });
+  const model = createProviderRegistry({ provider }, { separator: '|' }).embeddingModel(`provider|${fixture('bert')}`);
+  const [all, one] = await Promise.all([embedMany({ model, values: texts }), embed({ model, value: texts[0] })]);
+  expect(largestError(all.embeddings, models.bert.vectors)).toBeLessThan(1e-4);
+  expect([one.embedding, one.usage.tokens]).toEqual([all.embeddings[0], models.bert.tokens[0]]);
+  expect(onProgress).toHaveBeenCalledOnce();
+
+  const { folder } = await scriptedModel({ script: ['ok'] });
+  expect((await generateText({ model: provider(folder), prompt: '?' })).text).toBe('ok');
+  await expect(embed({ model: provider.embeddingModel(folder), value: 'a' })).rejects.toThrow(/no embeddings/);
+  await expect(generateText({ model: provider(`${folder}/absent`), prompt: '?' })).rejects.toMatchObject({
+    code: 'NOT_FOUND',
+  });
+});

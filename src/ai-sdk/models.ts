@@ -1,0 +1,64 @@
+import type { EmbeddingModelV3, LanguageModelV3, LanguageModelV3StreamPart } from '@ai-sdk/provider';
+import { isEmbeddingModel } from '../embedding-model.js';
+import { invalidArgument } from '../errors.js';
+import type { GenerationConfig, Model } from '../types.js';
+import { toConfig, toMessages } from './request.js';
+import { toContent, toStreamParts, toSummary } from './response.js';
+
+/** Gives the model, loading it if need be. */
+export type ModelGetter = (signal?: AbortSignal) => Promise<Model>;
+
+const PROVIDER = { specificationVersion: 'v3', provider: 'tokenloom' } as const;
+
+/** The SDK's view of a model that generates. A call's own settings go before `defaults`. */
+export function languageModel(modelId: string, getModel: ModelGetter, defaults: GenerationConfig): LanguageModelV3 {
+  return {
+    ...PROVIDER,
+    modelId,
+    supportedUrls: {},
+
+    async doGenerate(call) {
+      const { config, warnings } = toConfig(call);
+      const model = await getModel(call.abortSignal);
+      const completion = await model.generate(call.prompt.flatMap(toMessages), { ...defaults, ...config });
+      return { content: toContent(completion), ...toSummary(completion), warnings };
+    },
+
+    async doStream(call) {
+      const { config, warnings } = toConfig(call);
+      const model = await getModel(call.abortSignal);
+      // Ending the generator would wait for its next chunk, and do nothing before its first.
+      const cancelled = new AbortController();
+      const signals = [cancelled.signal, config.signal ?? defaults.signal].filter((signal) => signal !== undefined);
+      const settings = { ...defaults, ...config, signal: AbortSignal.any(signals) };
+      const parts = toStreamParts(await model.submit(call.prompt.flatMap(toMessages), settings));
+      const stream = new ReadableStream<LanguageModelV3StreamPart>({
+        start: (controller) => controller.enqueue({ type: 'stream-start', warnings }),
+        async pull(controller) {
+          const { done, value } = await parts.next();
+          if (done) controller.close();
+          else controller.enqueue(value);
+        },
+        cancel: (reason) => cancelled.abort(reason),
+      });
+      return { stream };
+    },
+  };
+}
+
+/** The SDK's view of a model that makes embeddings. */
+export function embeddingModel(modelId: string, getModel: ModelGetter): EmbeddingModelV3 {
+  return {
+    ...PROVIDER,
+    modelId,
+    maxEmbeddingsPerCall: Number.POSITIVE_INFINITY,
+    supportsParallelCalls: true,
+
+    async doEmbed({ values, abortSignal }) {
+      const model = await getModel(abortSignal);
+      if (!isEmbeddingModel(model)) throw invalidArgument(`${modelId} generates text, and makes no embeddings`);
+      const { vectors, tokens } = await model.embedCounted(values, { signal: abortSignal });
+      return { embeddings: vectors.map((vector) => Array.from(vector)), usage: { tokens }, warnings: [] };
+    },
+  };
+}
