@@ -22,6 +22,8 @@ const SAMPLERS = {
   'top-k 40 and top-p 0.95': { temperature: 0.8, topK: 40, topP: 0.95, seed: 1 },
   'top-p 0.95 alone': { temperature: 0.8, topK: 0, topP: 0.95, seed: 1 },
 };
+/** Left alone, V8 grows its young generation to 32 MB under any steady load, which would look like a leak. */
+const CHILD_FLAGS = ['--expose-gc', '--min-semi-space-size=1', '--max-semi-space-size=1'];
 const PASSAGE =
   'The ferry leaves the north pier at seven, unless fog closes the channel. Passengers with bicycles board first and ' +
   'stow them behind the engine room. Tea is sold on the lower deck until the lighthouse comes into view, and the ' +
@@ -136,7 +138,7 @@ async function hugePrompt(model) {
 
 /** Runs one of {@link CHILDREN} in a process of its own. Undefined where the launcher is missing. */
 function inChild(name, launcher = []) {
-  const [command, ...args] = [...launcher, process.execPath, '--expose-gc', ...process.argv.slice(1), '--child', name];
+  const [command, ...args] = [...launcher, process.execPath, ...CHILD_FLAGS, ...process.argv.slice(1), '--child', name];
   const { error, status, stdout } = spawnSync(command, args, {
     encoding: 'utf8',
     stdio: ['ignore', 'pipe', 'inherit'],
@@ -172,7 +174,7 @@ const CHILDREN = {
       await repeated(() => setTimeout(50, globalThis.gc()), 3);
       return process.memoryUsage.rss() / 1e6;
     };
-    return repeated(residentAfterThousand, 4);
+    return repeated(residentAfterThousand, 5);
   },
 };
 
@@ -184,7 +186,8 @@ function pinned() {
 
 function memory() {
   const megabytes = inChild('memory');
-  const name = 'Resident memory after each 1,000 requests to a tiny model: 1 MB pool, a third with random timeouts';
+  const name =
+    "Resident memory after each 1,000 requests (tiny model, 1 MB pool, a third with timeouts, V8's young heap fixed)";
   return [row(name, megabytes, `${megabytes.map((size) => size.toFixed(1)).join(', ')} MB`, 'flat')];
 }
 

@@ -1,4 +1,4 @@
-import { describe, expect, test } from 'vitest';
+import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { failure } from '../text/helpers.js';
 import { collect, ids, tinyModel } from './helpers.js';
 import { scriptedModel } from './scripted-model.js';
@@ -119,6 +119,15 @@ describe('generation_config.json', () => {
     [{ do_sample: false }, { temperature: 50 }, true],
   ])('%j with %j samples: %s', async (file, config, expected) => {
     expect(await isSampled(await scriptedModel(['one'], { 'generation_config.json': file }), config)).toBe(expected);
+  });
+
+  test('warns of a wrong value, and keeps the others', async () => {
+    const warn = vi.spyOn(process, 'emitWarning').mockImplementation(() => {});
+    onTestFinished(() => warn.mockRestore());
+    const file = { temperature: 'hot', top_k: -1, max_new_tokens: 2 };
+    const model = await scriptedModel(['one'], { 'generation_config.json': file });
+    expect(warn.mock.calls).toEqual([[expect.stringMatching(/^temperature.*ignored.*'hot'/), 'TokenloomWarning']]);
+    expect((await model.generate([1])).text).toBe('oneone');
   });
 
   test('gives a limit and stop strings, unless the caller does', async () => {

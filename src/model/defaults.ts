@@ -18,14 +18,19 @@ const CHECKPOINT_FIELDS = {
   stop_strings: 'stop',
 } as const;
 
-/** The settings in a `generation_config.json`. One that is out of range, as `top_k: -1` is, counts as unset. */
+/** The settings in a `generation_config.json`. A wrong one is no reason to refuse the model, so it gets a warning. */
 export function checkpointDefaults(file: unknown): GenerationConfig {
   const defaults: GenerationConfig = {};
   if (!isRecord(file)) return defaults;
   for (const [field, option] of Object.entries(CHECKPOINT_FIELDS)) {
+    // Some checkpoints turn top-k off as vLLM does.
+    const value = field === 'top_k' && file[field] === -1 ? 0 : file[field];
     try {
-      Object.assign(defaults, checkGenerationConfig({ [option]: file[field] }));
-    } catch {}
+      Object.assign(defaults, checkGenerationConfig({ [option]: value }));
+    } catch (error) {
+      const message = `${field} in generation_config.json is ignored: ${(error as Error).message}`;
+      process.emitWarning(message, 'TokenloomWarning');
+    }
   }
   return defaults;
 }

@@ -3,7 +3,7 @@ import { awaitNative, callNative } from '../native.js';
 import type { DenseTensor } from '../nn/dense-tensor.js';
 import { checkGenerationConfig } from '../options.js';
 import { type NativePrompt, Tokenizer } from '../tokenizer.js';
-import { type OutputPlan, planOutput } from '../tools/index.js';
+import type { OutputPlan } from '../tools/index.js';
 import type { Chunk, Completion, GenerationConfig, Input, KVCache, Model, ModelInfo, ModelStats } from '../types.js';
 import { checkOptionNames, show } from '../validate.js';
 import type { NativeModel, RequestMode } from './addon.js';
@@ -14,6 +14,12 @@ import { Generation } from './generation.js';
 import { checkIds, checkTextSize, isChat } from './input.js';
 
 type Ids = readonly number[] | Uint32Array;
+
+/** Schemas, grammars and tool parsers are most of the facade's code, and a plain completion needs none of it. */
+function planOutput(config: GenerationConfig, tokenizer: Tokenizer, chatPrompt?: string): OutputPlan {
+  const tools = require('../tools/index.js') as typeof import('../tools/index.js');
+  return tools.planOutput(config, tokenizer, chatPrompt);
+}
 
 const disposed = () => new GenerationError('DISPOSED', 'the model was disposed');
 
