@@ -1,4 +1,3 @@
-import { setTimeout } from 'node:timers/promises';
 import { createModel } from 'tokenloom';
 import { expect, onTestFinished } from 'vitest';
 
@@ -32,13 +31,6 @@ export async function openStream(model, input, config = {}) {
   const stream = model.stream(input, config)[Symbol.asyncIterator]();
   await stream.next();
   return stream;
-}
-
-/** Resolves when the model has stopped making tokens. */
-export async function untilStalled(model) {
-  for (let before = -1; before !== model.stats().generatedTokens; await setTimeout(100)) {
-    before = model.stats().generatedTokens;
-  }
 }
 
 export const untilIdle = (model) =>

@@ -1,9 +1,10 @@
 import { subscribe, unsubscribe } from 'node:diagnostics_channel';
 import { getEventListeners } from 'node:events';
+import { setTimeout } from 'node:timers/promises';
 import { ConfigError, createModel, GenerationError, loadModel } from 'tokenloom';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { failure } from '../text/helpers.js';
-import { BLOCK_BYTES, collect, ids, openStream, TINY, tinyModel, untilIdle, untilStalled } from './helpers.js';
+import { BLOCK_BYTES, collect, ids, openStream, TINY, tinyModel, untilIdle } from './helpers.js';
 import { scriptedFolder, scriptedModel } from './scripted-model.js';
 
 /** Long enough to keep the engine busy until the test ends it. */
@@ -139,7 +140,9 @@ describe('back-pressure', () => {
     const model = await tinyModel({ maxSequences: 1, maxQueue: 0, cacheBytes: 16 * BLOCK_BYTES });
     const config = { maxNewTokens: 400, temperature: 1, seed: 1 };
     const stream = await openStream(model, ids(100), config);
-    await untilStalled(model);
+    await expect.poll(() => model.stats().generatedTokens, { timeout: 20_000 }).toBeGreaterThanOrEqual(64);
+    // Time for hundreds more, if it went on.
+    await setTimeout(200);
     expect(model.stats().generatedTokens).toBeLessThan(100);
 
     expect((await model.generate(ids(500, 1), { maxNewTokens: 12 })).tokens).toHaveLength(12);
