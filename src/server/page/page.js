@@ -3,6 +3,9 @@ const byId = (id) => document.getElementById(id);
 const [prompt, settings, turns, transcript] = ['prompt', 'settings', 'turns', 'transcript'].map(byId);
 const api = `${location.origin}${location.pathname.replace(/\/$/, '')}/v1`;
 const RETRY_MS = 1000;
+/** Laying the text out for every token would freeze the page under a fast model. */
+const PAINT_MS = 50;
+const ANSWER_PARTS = ['reasoning', 'text', 'note'];
 
 let messages = [];
 /** The controller of the request that is open, if one is. */
@@ -12,9 +15,12 @@ let retry;
 const modeInput = (name) => document.querySelector(`#modes [value=${name}]`);
 const isChat = () => modeInput('chat').checked;
 
-function show(id, text) {
-  byId(id).textContent = text;
+/** Leaves unchanged text alone, so that a selection in it survives. */
+function setText(element, text) {
+  if (element.textContent !== String(text)) element.textContent = text;
 }
+
+const show = (id, text) => setText(byId(id), text);
 
 function showError(message) {
   show('error', message);
@@ -89,43 +95,33 @@ function requestBody(text) {
   return { ...body, messages: [...opening, ...messages, { role: 'user', content: text }], logprobs: true };
 }
 
-/** Returns a function that is told of new tokens, and keeps the figures current. */
-function startMeter() {
-  for (const figure of document.querySelectorAll('dd')) figure.textContent = '–';
-  const startedAt = performance.now();
-  let first;
-  let total = 0;
-  return (tokens) => {
-    if (tokens === 0) return;
-    const now = performance.now();
-    total += tokens;
-    first ??= { at: now, tokens };
-    show('first-token', `${Math.round(first.at - startedAt)} ms`);
-    show('generated', total);
-    if (now > first.at) show('speed', (((total - first.tokens) * 1000) / (now - first.at)).toFixed(1));
-  };
+/** Shows an answer so far, and its figures. It follows the text unless the reader has scrolled up. */
+function paint(turn, answer) {
+  const following = transcript.scrollHeight - transcript.scrollTop - transcript.clientHeight < 60;
+  for (const part of ANSWER_PARTS) setText(turn.querySelector(`.${part}`), answer[part]);
+  const { tokens, first, lastAt, usage } = answer;
+  show('generated', tokens);
+  show('first-token', first ? `${Math.round(first.at - answer.startedAt)} ms` : '–');
+  show('speed', lastAt > first?.at ? (((tokens - first.tokens) * 1000) / (lastAt - first.at)).toFixed(1) : '–');
+  show('prompt-tokens', usage?.prompt_tokens ?? '–');
+  show('cached', usage?.prompt_tokens_details?.cached_tokens ?? '–');
+  if (following) transcript.scrollTop = transcript.scrollHeight;
 }
 
-async function streamInto(turn, output, text) {
-  const count = startMeter();
-  const init = { method: 'POST', body: JSON.stringify(requestBody(text)), signal: running.signal };
-  let reasoning;
+async function streamInto(answer, question) {
+  const init = { method: 'POST', body: JSON.stringify(requestBody(question)), signal: running.signal };
   for await (const { choices, usage } of events(await call(isChat() ? '/chat/completions' : '/completions', init))) {
-    const following = transcript.scrollHeight - transcript.scrollTop - transcript.clientHeight < 60;
-    for (const { delta, text: piece, logprobs, finish_reason: reason } of choices) {
-      if (delta?.reasoning) {
-        reasoning ??= turn.insertBefore(addElement(turn, 'span', 'reasoning'), output);
-        reasoning.append(delta.reasoning);
-      }
-      output.append(delta?.content ?? piece ?? '');
-      count((logprobs?.content ?? logprobs?.tokens ?? []).length);
-      if (reason === 'length') addElement(turn, 'span', 'note', 'Reached the token limit');
+    answer.usage ??= usage;
+    for (const { delta, text, logprobs, finish_reason: reason } of choices) {
+      answer.reasoning += delta?.reasoning ?? '';
+      answer.text += delta?.content ?? text ?? '';
+      if (reason === 'length') answer.note = 'Reached the token limit';
+      const fresh = (logprobs?.content ?? logprobs?.tokens ?? []).length;
+      if (fresh === 0) continue;
+      answer.tokens += fresh;
+      answer.lastAt = performance.now();
+      answer.first ??= { at: answer.lastAt, tokens: fresh };
     }
-    if (usage) {
-      show('prompt-tokens', usage.prompt_tokens);
-      show('cached', usage.prompt_tokens_details.cached_tokens);
-    }
-    if (following) transcript.scrollTop = transcript.scrollHeight;
   }
 }
 
@@ -144,7 +140,7 @@ async function send() {
   const turn = isChat()
     ? addElement(turns, 'div', 'turn assistant')
     : addElement(turns, 'div', 'turn completion', text);
-  const output = addElement(turn, 'span', 'text');
+  for (const part of ANSWER_PARTS) addElement(turn, 'span', part);
   added.push(turn);
   turn.ariaBusy = 'true';
   prompt.value = '';
@@ -152,21 +148,25 @@ async function send() {
   byId('welcome').hidden = true;
   transcript.scrollTop = transcript.scrollHeight;
 
+  const answer = { reasoning: '', text: '', note: '', tokens: 0, startedAt: performance.now() };
+  const painter = setInterval(paint, PAINT_MS, turn, answer);
   setRunning(new AbortController());
   try {
-    await streamInto(turn, output, text);
+    await streamInto(answer, text);
   } catch (error) {
-    if (running.signal.aborted) addElement(turn, 'span', 'note', 'Stopped');
+    if (running.signal.aborted) answer.note = 'Stopped';
     else showError(error.message);
   }
+  clearInterval(painter);
+  paint(turn, answer);
   setRunning(undefined);
   turn.ariaBusy = 'false';
-  if (!byId('error').hidden && output.textContent === '') {
+  if (!byId('error').hidden && answer.text === '') {
     // Nothing came of it, so the prompt goes back to be sent again.
     for (const element of added) element.remove();
     prompt.value ||= text;
   } else if (isChat()) {
-    messages.push({ role: 'user', content: text }, { role: 'assistant', content: output.textContent });
+    messages.push({ role: 'user', content: text }, { role: 'assistant', content: answer.text });
   }
   prompt.focus();
 }
