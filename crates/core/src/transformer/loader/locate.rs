@@ -47,15 +47,20 @@ fn locate_in_folder(folder: &Path) -> Result<Location> {
     if weights.is_some() && is_present(&folder.join("config.json")) {
         return in_folder(folder, weights);
     }
+    match only_gguf_in(folder)? {
+        Some(model) => Ok(Location::Gguf(model)),
+        None => in_folder(folder, weights),
+    }
+}
+
+/// The first part of a folder's GGUF model. More than one model is an error.
+pub(crate) fn only_gguf_in(folder: &Path) -> Result<Option<PathBuf>> {
     // An `mmproj` file is a multimodal model's image encoder.
     let mut models = files_ending(folder, &[".gguf"])?;
     models.retain(|path| !file_name(path).to_lowercase().contains("mmproj"));
     models = models.iter().map(|path| shard_paths(path).swap_remove(0)).collect();
     models.dedup();
-    match only_one(folder, models)? {
-        Some(model) => Ok(Location::Gguf(model)),
-        None => in_folder(folder, weights),
-    }
+    only_one(folder, models)
 }
 
 fn in_folder(folder: &Path, weights: Option<PathBuf>) -> Result<Location> {

@@ -20,6 +20,7 @@ mod tensor_files;
 pub use formats::Format;
 pub use inspect::{KvBytes, ModelReport, TensorReport, WeightBytes, inspect, inspect_config};
 pub use load::{LoadSettings, LoadedModel, Progress, load, random_model};
+pub(crate) use locate::only_gguf_in;
 pub use memory::{cgroup_memory_limit, ensure_fits, memory_limit};
 pub use random::LlamaConfig;
 pub use tensor_files::TensorFiles;

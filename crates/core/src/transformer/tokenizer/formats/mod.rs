@@ -10,7 +10,8 @@ use std::path::Path;
 
 use self::settings::Settings;
 use super::blueprint::Blueprint;
-use crate::transformer::loader::gguf::GgufFile;
+use crate::transformer::loader::gguf::{GgufFile, shard_paths};
+use crate::transformer::loader::only_gguf_in;
 use crate::{Result, ensure, error};
 
 type Reader = fn(&Path, &Settings) -> Result<Blueprint>;
@@ -27,16 +28,25 @@ const FILES: [(&str, Reader); 4] = [
 pub fn open(path: &Path) -> Result<Blueprint> {
     ensure!(path.exists(), NotFound, "{} does not exist", path.display());
     if path.is_dir() {
-        return read_folder(path)?.ok_or_else(|| {
-            let names = FILES.map(|(name, _)| name).join(", ");
-            error!(NotFound, "{} holds no tokenizer: it has none of {names}", path.display())
-        });
+        if let Some(blueprint) = read_folder(path)? {
+            return Ok(blueprint);
+        }
+        let names = FILES.map(|(name, _)| name).join(", ");
+        let missing = || error!(NotFound, "{} holds no tokenizer: no {names} or .gguf file", path.display());
+        return open(&only_gguf_in(path)?.ok_or_else(missing)?);
+    }
+    // The model's other files stand for their folder.
+    if ["config.json", "tokenizer_config.json", "merges.txt", "model.safetensors"]
+        .iter()
+        .any(|name| path.ends_with(name))
+    {
+        return open(&Path::new(".").join(path).with_file_name(""));
     }
     let extension = path.extension().map(|extension| extension.to_ascii_lowercase());
     let by_name = FILES.iter().find(|(name, _)| path.ends_with(name));
     match by_name.or_else(|| FILES.iter().find(|(name, _)| Path::new(name).extension() == extension.as_deref())) {
         Some(&(_, read)) => read_file(path, read),
-        None => gguf::read(&GgufFile::open(path)?),
+        None => gguf::read(&GgufFile::open(&shard_paths(path)[0])?).map_err(|cause| cause.within(path.display())),
     }
 }
 
