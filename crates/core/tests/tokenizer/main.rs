@@ -46,7 +46,8 @@ fn a_character_cut_at_every_byte_is_released_whole() {
 fn an_answer_drops_its_leading_space_and_a_continuation_keeps_it() {
     for name in ["llama2", "llama2.gguf", "llama2-json"] {
         let tokenizer = fixture(name);
-        let ids = ids(&tokenizer, &["<s>", "▁Hello", "▁world"]);
+        // BOS, and then pieces that spell `▁Hello▁world`.
+        let ids = tokenizer.encode("Hello world", true).unwrap();
         let text = |continues| chunks(Detokenizer::new(tokenizer.clone(), continues, false), &ids).concat();
         assert_eq!([text(false), text(true)], ["Hello world", " Hello world"]);
     }

@@ -40,14 +40,14 @@ pub enum Spelling {
 }
 
 impl Spelling {
-    fn append(&self, piece: &str, bytes: &mut Vec<u8>) {
+    fn append(&self, piece: &[u8], bytes: &mut Vec<u8>) {
         match self {
             Self::ByteLevel => decode_byte_level(piece, bytes),
             Self::SentencePiece => decode_sentencepiece(piece, bytes),
-            Self::Decoder(None) => bytes.extend(b" ".iter().chain(piece.as_bytes())),
+            Self::Decoder(None) => bytes.extend(b" ".iter().chain(piece)),
             Self::Decoder(Some(decoder)) => {
                 // Decoders treat the first token apart, so each piece is decoded after another.
-                let text = decoder.decode(vec!["a".into(), piece.into()]).unwrap_or_default();
+                let text = decoder.decode(vec!["a".into(), String::from_utf8_lossy(piece).into()]).unwrap_or_default();
                 bytes.extend_from_slice(text.strip_prefix('a').unwrap_or(&text).as_bytes());
             }
         }
@@ -156,12 +156,12 @@ impl Blueprint {
             let added = added.next_if(|(added_id, _)| **added_id == id).map(|(_, token)| &token.content);
             list.push_with(|bytes| match (added, &self.model, &self.spelling) {
                 (Some(content), _, Spelling::ByteLevel) => bytes.extend_from_slice(content.as_bytes()),
-                (Some(content), _, spelling) => spelling.append(content, bytes),
+                (Some(content), _, spelling) => spelling.append(content.as_bytes(), bytes),
                 (None, Model::Library(model), spelling) => {
-                    model.id_to_token(id).iter().for_each(|piece| spelling.append(piece, bytes));
+                    model.id_to_token(id).iter().for_each(|piece| spelling.append(piece.as_bytes(), bytes));
                 }
                 (None, Model::Merging(model), spelling) => {
-                    spelling.append(&String::from_utf8_lossy(model.pieces.strings.get(id).unwrap_or_default()), bytes);
+                    spelling.append(model.pieces.strings.get(id).unwrap_or_default(), bytes);
                 }
                 (None, Model::Bytes, _) => {}
             });

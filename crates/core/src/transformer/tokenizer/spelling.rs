@@ -18,31 +18,33 @@ const UNPRINTABLE: [u8; 68] = {
 };
 
 /// Appends the bytes of a byte-level BPE piece. A piece with other characters stands for itself.
-pub fn decode_byte_level(piece: &str, bytes: &mut Vec<u8>) {
+pub fn decode_byte_level(piece: &[u8], bytes: &mut Vec<u8>) {
     let start = bytes.len();
-    for character in piece.chars() {
+    for character in String::from_utf8_lossy(piece).chars() {
         let byte = match character as usize {
             code @ (0x21..=0x7e | 0xa1..=0xac | 0xae..=0xff) => Some(code as u8),
             code => code.checked_sub(0x100).and_then(|index| UNPRINTABLE.get(index).copied()),
         };
         let Some(byte) = byte else {
             bytes.truncate(start);
-            return bytes.extend_from_slice(piece.as_bytes());
+            return bytes.extend_from_slice(piece);
         };
         bytes.push(byte);
     }
 }
 
 /// Appends the bytes of a SentencePiece piece: `<0x0A>` is that byte, and the space mark is a space.
-pub fn decode_sentencepiece(piece: &str, bytes: &mut Vec<u8>) {
-    let hex = piece.strip_prefix("<0x").and_then(|rest| rest.strip_suffix('>')).filter(|hex| hex.len() == 2);
-    if let Some(byte) = hex.and_then(|hex| u8::from_str_radix(hex, 16).ok()) {
-        return bytes.push(byte);
+pub fn decode_sentencepiece(piece: &[u8], bytes: &mut Vec<u8>) {
+    if let &[b'<', b'0', b'x', high, low, b'>'] = piece
+        && let [Some(high), Some(low)] = [high, low].map(|digit| char::from(digit).to_digit(16))
+    {
+        return bytes.push((high << 4 | low) as u8);
     }
-    let mut rest = piece.as_bytes();
-    while let Some(&byte) = rest.first() {
-        let is_space = rest.starts_with(SPACE_MARK.as_bytes());
-        bytes.push(if is_space { b' ' } else { byte });
-        rest = &rest[if is_space { SPACE_MARK.len() } else { 1 }..];
+    let mut rest = piece;
+    while let Some(mark) = rest.windows(SPACE_MARK.len()).position(|window| window == SPACE_MARK.as_bytes()) {
+        bytes.extend_from_slice(&rest[..mark]);
+        bytes.push(b' ');
+        rest = &rest[mark + SPACE_MARK.len()..];
     }
+    bytes.extend_from_slice(rest);
 }

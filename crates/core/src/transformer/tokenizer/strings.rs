@@ -47,7 +47,8 @@ impl<Item: AsRef<[u8]>> FromIterator<Item> for StringList {
 /// A [`StringList`] that also finds the number of a string. Of equal strings, it finds the first.
 pub struct StringIndex {
     pub strings: StringList,
-    /// Open addressing, at most half full.
+    /// Open addressing, at most half full. The bits that a number leaves free hold part of its string's hash,
+    /// which spares most comparisons.
     slots: Vec<u32>,
     /// Random, so that a crafted vocabulary cannot make its strings collide.
     seed: u64,
@@ -60,26 +61,30 @@ impl StringIndex {
         let slots = vec![EMPTY; (strings.len() * 2).next_power_of_two()];
         let mut index = Self { strings, slots, seed: RandomState::new().hash_one(0) };
         for (number, string) in index.strings.iter().enumerate() {
-            let slot = index.slot_of(string);
+            let (slot, tag) = index.slot_of(string);
             if index.slots[slot] == EMPTY {
-                index.slots[slot] = number as u32;
+                index.slots[slot] = tag | number as u32;
             }
         }
         index
     }
 
     pub fn find(&self, string: &[u8]) -> Option<u32> {
-        Some(self.slots[self.slot_of(string)]).filter(|&number| number != EMPTY)
+        let (slot, tag) = self.slot_of(string);
+        (self.slots[slot] != EMPTY).then_some(self.slots[slot] ^ tag)
     }
 
-    /// The slot that holds `string`, or the empty one where it belongs.
-    fn slot_of(&self, string: &[u8]) -> usize {
-        let mask = self.slots.len() - 1;
-        let mut slot = self.hash(string) as usize & mask;
-        while self.strings.get(self.slots[slot]).is_some_and(|held| held != string) {
+    /// The slot that holds `string`, or the empty one where it belongs, and the string's tag.
+    fn slot_of(&self, string: &[u8]) -> (usize, u32) {
+        let (hash, mask) = (self.hash(string) as u32, (self.slots.len() - 1) as u32);
+        let (mut slot, tag) = (hash & mask, hash & !mask);
+        loop {
+            let entry = self.slots[slot as usize];
+            if entry == EMPTY || (entry & !mask == tag && self.strings.get(entry & mask) == Some(string)) {
+                return (slot as usize, tag);
+            }
             slot = (slot + 1) & mask;
         }
-        slot
     }
 
     fn hash(&self, string: &[u8]) -> u64 {
