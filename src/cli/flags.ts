@@ -1,5 +1,5 @@
 import { type Command, InvalidArgumentError, Option } from 'commander';
-import type { GenerationConfig, LoadOptions } from '../types.js';
+import { checkGenerationConfig, checkLoadOptions } from '../options.js';
 import { readTextSync } from './input.js';
 
 /** Parses a flag's value as a decimal number. Its range is checked by the call that takes it. */
@@ -97,14 +97,14 @@ function valuesOf(command: Command, flags: Option[]): Record<string, unknown> {
   return Object.fromEntries(values.filter(([, value]) => value !== undefined));
 }
 
-/** Gives a command one flag for each of the {@link LoadOptions}. */
+/** Gives a command one flag for each of the `LoadOptions`. */
 export const addLoadFlags = (command: Command) => addFlags(command, 'Loading:', loadFlags());
 
-/** Gives a command one flag for each field of a {@link GenerationConfig}. */
+/** Gives a command one flag for each field of a `GenerationConfig`. */
 export const addGenerationFlags = (command: Command) => addFlags(command, 'Generation:', generationFlags());
 
-/** The load options that were given to a command. */
-export const loadOptionsOf = (command: Command) => valuesOf(command, loadFlags()) as LoadOptions;
+/** The load options that were given to a command, checked before any model is fetched. */
+export const loadOptionsOf = (command: Command) => checkLoadOptions(valuesOf(command, loadFlags()));
 
-/** The generation options that were given to a command. */
-export const generationConfigOf = (command: Command) => valuesOf(command, generationFlags()) as GenerationConfig;
+/** The generation options that were given to a command, checked before any model is fetched. */
+export const generationConfigOf = (command: Command) => checkGenerationConfig(valuesOf(command, generationFlags()));
