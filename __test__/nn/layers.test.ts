@@ -1,4 +1,5 @@
 import fc from 'fast-check';
+import { OutOfMemoryError } from 'tokenloom';
 import {
   DenseTensor,
   FeedForward,
@@ -106,6 +107,12 @@ test('layers take quantized weights, an input without a batch axis, and an empty
 });
 
 describe('refusals', () => {
+  test('a mask tensor whose scores would take terabytes', () => {
+    const one = DenseTensor.ones([1, 1]);
+    const narrow = new MultiHeadAttention({ wq: one, wk: one, wv: one, wo: one, numHeads: 1 });
+    expectRefusal(() => narrow.forward(DenseTensor.zeros([1e6, 1]), { mask: one }), ['mask tensor'], OutOfMemoryError);
+  });
+
   const wrong = DenseTensor.ones([2, 5, 7]);
   test.each([
     [() => new RMSNorm(t['norm.weight']).forward(wrong), ['RMSNorm', '[2, 5, 7]', '[24]']],

@@ -10,6 +10,7 @@ use napi::bindgen_prelude::ObjectFinalize;
 use napi_derive::napi;
 use tokenloom_core::Result;
 use tokenloom_core::graph::{Direction, DotLabels, EdgeId, Graph, GraphArrays, NodeId};
+use tokenloom_core::transformer::nn::check_memory;
 
 use crate::boundary::guarded;
 use crate::nn::values::{RawTensor, ReportedBytes, create};
@@ -81,7 +82,10 @@ pub fn graph_from_arrays(
     edge_features: Option<&[f64]>,
 ) -> napi::Result<NativeGraph> {
     let arrays = GraphArrays { directed, nodes: nodes as usize, features, sources, targets, edge_features };
-    let graph = guarded(|| Graph::from_arrays(arrays))?;
+    let graph = guarded(|| {
+        check_memory("the graph", arrays.graph_bytes()? as u128)?;
+        Graph::from_arrays(arrays)
+    })?;
     Ok(NativeGraph { reported: ReportedBytes::new(env, graph.bytes())?, graph: Arc::new(graph) })
 }
 

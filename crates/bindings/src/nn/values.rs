@@ -7,13 +7,10 @@ use napi::Env;
 use napi::bindgen_prelude::{Float32Array, FromNapiValue, Function, JsObjectValue, Object};
 use napi_derive::napi;
 use tokenloom_core::tensor::{DenseTensor, Storage};
-use tokenloom_core::transformer::loader::ensure_fits;
+use tokenloom_core::transformer::nn::check_memory;
 use tokenloom_core::{Result, error};
 
 use crate::boundary::{guarded, in_background};
-
-/// Smaller arrays are allocated without reading the system's limits.
-const LARGE_BYTES: u64 = 64 << 20;
 
 /// A tensor as JavaScript holds it.
 #[napi(object)]
@@ -24,10 +21,8 @@ pub struct RawTensor {
     pub data: Float32Array,
 }
 
-/// The system would grant more than it has, and kill the process when the memory is touched.
 fn check_fits(len: usize) -> Result<()> {
-    let bytes = (len as u64).saturating_mul(size_of::<f32>() as u64);
-    if bytes <= LARGE_BYTES { Ok(()) } else { ensure_fits(bytes, "the resulting tensor") }
+    check_memory("the resulting tensor", len as u128 * size_of::<f32>() as u128)
 }
 
 /// Calls the global constructor `name`, which throws where Node-API's own allocation would abort.

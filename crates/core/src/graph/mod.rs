@@ -57,6 +57,25 @@ pub struct GraphArrays<'a> {
     pub edge_features: Option<&'a [f64]>,
 }
 
+impl GraphArrays<'_> {
+    /// Roughly the memory that the graph will take. An error if it is past the limits.
+    pub fn graph_bytes(&self) -> Result<usize> {
+        let (nodes, edges) = (self.nodes, self.sources.len());
+        let within_limits = nodes.max(edges) <= MAX_SLOTS;
+        ensure!(
+            within_limits,
+            InvalidArgument,
+            "a graph has at most {MAX_SLOTS} nodes and as many edges, got {nodes} and {edges}"
+        );
+        let features = size_of_val(self.features) + self.edge_features.map_or(edges * size_of::<f64>(), size_of_val);
+        Ok(topology_bytes(nodes, edges) + (nodes + edges) * size_of::<u32>() + features)
+    }
+}
+
+fn topology_bytes(nodes: usize, edges: usize) -> usize {
+    nodes * size_of::<petgraph::graph::Node<Option<()>>>() + edges * size_of::<petgraph::graph::Edge<Option<()>>>()
+}
+
 /// A graph that may have parallel edges and self-loops. All nodes have equally many features, and so have all edges;
 /// an edge's weight is its only feature.
 ///
@@ -87,6 +106,7 @@ impl Graph {
 
     /// Builds a whole graph at once.
     pub fn from_arrays(arrays: GraphArrays) -> Result<Self> {
+        arrays.graph_bytes()?;
         let GraphArrays { directed, nodes, features, sources, targets, edge_features } = arrays;
         let (edges, ends) = (sources.len(), targets.len());
         ensure!(edges == ends, InvalidArgument, "there are {edges} sources but {ends} targets");
@@ -137,9 +157,7 @@ impl Graph {
     /// Roughly the memory that the graph takes.
     pub fn bytes(&self) -> usize {
         let (nodes, edges) = self.topology.capacity();
-        let topology = nodes * size_of::<petgraph::graph::Node<Option<()>>>()
-            + edges * size_of::<petgraph::graph::Edge<Option<()>>>();
-        topology + self.nodes.bytes() + self.edges.bytes()
+        topology_bytes(nodes, edges) + self.nodes.bytes() + self.edges.bytes()
     }
 
     /// Adds a node. The first one sets the number of features.

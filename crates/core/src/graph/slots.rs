@@ -50,7 +50,6 @@ impl<T: Copy + Default + Into<f64>> Slots<T> {
     }
 
     pub fn filled(kind: &'static str, count: usize, features: Vec<T>) -> Result<Self> {
-        ensure!(count <= MAX_SLOTS, InvalidArgument, "a graph has at most {MAX_SLOTS} {kind}s, got {count}");
         let (len, width) = (features.len(), features.len().checked_div(count).unwrap_or(0));
         ensure!(width * count == len, InvalidArgument, "ragged features: {len} values for {count} {kind}s");
         let slots = Self { kind, generations: vec![0; count], width, features };

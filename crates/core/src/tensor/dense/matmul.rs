@@ -3,7 +3,7 @@
 use std::sync::OnceLock;
 
 use super::shape::Broadcast;
-use super::{DenseTensor, Storage};
+use super::{DenseTensor, Storage, TASK_VALUES};
 use crate::tensor::{Compute, MatmulScratch, PackedMatrix};
 use crate::{Result, error};
 
@@ -39,6 +39,16 @@ impl BatchedProduct {
     fn run(&self, left: &[f32], right: &[f32], out: &mut [f32]) -> Result<()> {
         let (compute, &Self { m, k, n, .. }) = (Compute::shared()?, self);
         let multiply = |left: &[f32], right: &[f32], out: &mut [f32]| {
+            if n == 1 {
+                // Packed, one column would be padded to a whole panel.
+                let task_rows = TASK_VALUES.div_ceil(k);
+                compute.for_each_chunk(out, task_rows, |task, out| {
+                    for (out, row) in out.iter_mut().zip(left[task * task_rows * k..].chunks_exact(k)) {
+                        *out = compute.kernels().dot(row, right);
+                    }
+                });
+                return Ok(());
+            }
             let packed = PackedMatrix::from_f32_transposed(&compute, right, n, k, None)?;
             compute.matmul(left, &packed, None, out, &mut MatmulScratch::default());
             Ok(())

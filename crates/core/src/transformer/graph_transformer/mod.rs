@@ -13,7 +13,7 @@ pub use config::GraphTransformerConfig;
 use conv::{Conv, node_layout};
 
 use super::layers::Linear;
-use super::loader::ensure_fits;
+use super::nn::check_memory;
 use crate::Result;
 use crate::graph::Graph;
 use crate::tensor::kernels::edges::Lanes;
@@ -21,9 +21,6 @@ use crate::tensor::{Buffer, Compute, DenseTensor, MatmulScratch, PackedMatrix, R
 
 /// Gives the values of the tensor with this name in PyTorch's state dict, which must have this shape.
 type TensorSource<'a> = dyn FnMut(&str, &[usize]) -> Result<Vec<f32>> + 'a;
-
-/// Less than this is allocated without reading the system's limits.
-const SMALL_BYTES: u128 = 64 << 20;
 
 /// Layers of attention over edges, and a linear head.
 pub struct GraphTransformer {
@@ -113,8 +110,4 @@ impl GraphTransformer {
         }
         Ok(pooled)
     }
-}
-
-fn check_memory(what: &str, bytes: u128) -> Result<()> {
-    if bytes <= SMALL_BYTES { Ok(()) } else { ensure_fits(bytes.try_into().unwrap_or(u64::MAX), what) }
 }

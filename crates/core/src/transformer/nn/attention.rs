@@ -1,4 +1,4 @@
-use super::{RotaryEmbedding, Weight, check_input};
+use super::{RotaryEmbedding, Weight, check_input, check_memory};
 use crate::tensor::dense::zeros;
 use crate::tensor::{AttentionPattern, Compute, DenseAttention, DenseTensor, Storage};
 use crate::transformer::sparse_attention::SparseMask;
@@ -122,6 +122,8 @@ fn attend_with_bias(
     bias: &DenseTensor,
 ) -> Result<Vec<f32>> {
     let DenseAttention { heads, kv_heads, head_dim, keys: seq, scale, pattern, .. } = sequence;
+    // The scores exist twice while the bias is added.
+    check_memory("attention under a mask tensor", 2 * (batch * heads * seq * size_of::<f32>()) as u128 * seq as u128)?;
     let by_head = |rows, heads| {
         let by_token = DenseTensor::new(rows, &[batch, seq, heads, head_dim])?;
         by_token.transpose(1, 2)?.reshape(&[batch, kv_heads, heads / kv_heads, seq, head_dim])

@@ -14,8 +14,16 @@ pub use tensor_file::{load_safetensors, save_safetensors};
 pub use weight::Weight;
 
 use super::layers::{Norm, NormKind};
+use super::loader::ensure_fits;
 use crate::tensor::{Compute, DenseTensor, Storage};
 use crate::{Result, ensure};
+
+/// Refuses `what` if it would pass the memory limit: the system would grant the memory, and kill the process when it
+/// is touched. Small sizes pass without the cost of reading that limit.
+pub fn check_memory(what: &str, bytes: u128) -> Result<()> {
+    const SMALL_BYTES: u128 = 64 << 20;
+    if bytes <= SMALL_BYTES { Ok(()) } else { ensure_fits(bytes.try_into().unwrap_or(u64::MAX), what) }
+}
 
 /// Refuses an input whose last axis is not the first of a weight of shape `weight`.
 fn check_input(operation: &str, input: &[usize], weight: &[usize]) -> Result<()> {

@@ -1,6 +1,6 @@
 use std::sync::Arc;
 
-use super::check_input;
+use super::{check_input, check_memory};
 use crate::tensor::dense::{element_count, zeros};
 use crate::tensor::{Compute, DenseTensor, MatmulScratch, PackedMatrix, Quantize, Storage};
 use crate::transformer::layers::Linear;
@@ -68,7 +68,9 @@ impl Weight {
     ) -> Result<[Vec<f32>; N]> {
         let mut outputs = [const { Vec::new() }; N];
         for (out, [inputs, width]) in outputs.iter_mut().zip(weights.map(Self::shape)) {
-            *out = zeros(element_count("matmul", &[input.len() / inputs, width])?)?;
+            let len = element_count("matmul", &[input.len() / inputs, width])?;
+            check_memory("a layer's projection", (len * size_of::<f32>()) as u128)?;
+            *out = zeros(len)?;
         }
         let mut products: Vec<_> =
             weights.iter().zip(&mut outputs).map(|(weight, out)| weight.0.product(out)).collect();
