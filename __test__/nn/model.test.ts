@@ -73,17 +73,14 @@ describe('KV memory', () => {
   const options = { cacheBytes: 128 * 768, prefixCache: false };
   const generate = async (attention) => {
     const model = await loadModel(folder, { ...options, attention });
-    try {
-      return (await model.generate(ids.slice(0, 9), { maxNewTokens: 2000, ignoreEos: true })).tokens.length;
-    } catch (error) {
-      return error.code;
-    } finally {
-      await model.dispose();
-    }
+    const { tokens } = await model.generate(ids.slice(0, 9), { maxNewTokens: 2000, ignoreEos: true });
+    await model.dispose();
+    return tokens.length;
   };
 
   test('a pool for 768 tokens does not hold 2,000 under full attention', async () => {
-    expect(await generate(undefined)).not.toBe(2000);
+    // The last token is never fed back, so it needs no room.
+    expect(await generate(undefined)).toBe(768 - 9 + 1);
   });
 
   test.each([{ window: 40 }, { window: 40, sinks: 4 }, { blockSize: 16, blocks: 2 }])(
