@@ -17,6 +17,7 @@ import {
 import { checkEncoding } from './input.js';
 import { inspectCommand } from './inspect.js';
 import { promptOf, type RunFlags, runCommand } from './run.js';
+import { addServeFlags, type ServeFlags, serveCommand } from './serve.js';
 import { printable, withProgress } from './terminal.js';
 
 const EXIT = { failure: 1, usage: 2, interrupted: 130 };
@@ -80,6 +81,11 @@ const chat = modelCommand('chat', 'talk with an instruct model')
     return withModel(source, loadOptionsOf(chat), (model) => chatCommand(model, config, flags));
   });
 addLoadFlags(addGenerationFlags(chat));
+
+const serve = modelCommand('serve', "serve a model over OpenAI's HTTP API").action(
+  (source: string, flags: ServeFlags) => serveCommand(source, loadOptionsOf(serve), generationConfigOf(serve), flags),
+);
+addLoadFlags(addGenerationFlags(addServeFlags(serve)));
 
 modelCommand('pull', 'download or update a hub model, and print its path')
   .addOption(revisionFlag())
