@@ -1,6 +1,6 @@
 //! Quantizes float weights while they are loaded.
 //!
-//! Every format here is symmetric: a weight is a scale times a level from `-half` to `half - 1`.
+//! Every block format here is symmetric: a weight is a scale times a level from `-half` to `half - 1`.
 
 use half::f16;
 
@@ -15,6 +15,8 @@ const LANES: usize = 4;
 /// A precision to quantize float weights to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Quantize {
+    /// 16 bits a weight. Unlike the others, it leaves the inputs of a product unrounded.
+    Half,
     /// 8.5 bits a weight.
     Int8,
     /// 6.6 bits a weight, for rows that are a multiple of 256 long.
@@ -26,9 +28,10 @@ pub enum Quantize {
 }
 
 impl Quantize {
-    /// The block format that the weights get.
+    /// The format that the weights get.
     pub fn dtype(self) -> DType {
         match self {
+            Self::Half => DType::F16,
             Self::Int8 => DType::Q8_0,
             Self::Int6 => DType::Q6K,
             Self::Int5 => DType::Q5_0,
@@ -41,6 +44,9 @@ impl Quantize {
         let blocks = out.chunks_exact_mut(self.dtype().block_bytes());
         let small_blocks = values.as_chunks().0.iter();
         match self {
+            Self::Half => {
+                blocks.zip(values).for_each(|(out, value)| out.copy_from_slice(&f16::from_f32(*value).to_le_bytes()))
+            }
             Self::Int8 => small_blocks.zip(blocks).for_each(|(values, out)| encode_q8(values, out)),
             Self::Int6 => values.as_chunks().0.iter().zip(blocks).for_each(|(values, out)| encode_q6(values, out)),
             Self::Int5 => small_blocks.zip(blocks).for_each(|(values, out)| encode_nibbles(values, 16.0, out)),

@@ -25,6 +25,7 @@ fn precision(blueprint: &Blueprint, part: &Part, cols: usize, asked: Option<Quan
     let is_head = part.role == if blueprint.tied { Role::Embedding } else { Role::Head };
     match asked? {
         _ if part.role == Role::Positions => None,
+        _ if is_head && blueprint.head_sees_outliers => Some(Quantize::Half),
         Quantize::Int4 if is_head && part.rows * cols <= LARGE_HEAD => Some(Quantize::Int8),
         Quantize::Int4 if is_head && cols.is_multiple_of(DType::Q6K.block_len()) => Some(Quantize::Int6),
         Quantize::Int4 if is_head => Some(Quantize::Int5),

@@ -52,7 +52,9 @@ impl Checkpoint {
                 let (family, blueprint) = Config::for_text(&config)
                     .and_then(|(family, config)| Ok((family, family.blueprint(config)?)))
                     .map_err(|cause| cause.within(path.display()))?;
-                let adapted = is_present(&folder.join("adapter_config.json"));
+                let adapted = ["adapter_model.safetensors", "adapter_model.bin"]
+                    .iter()
+                    .any(|name| is_present(&folder.join(name)));
                 ensure!(
                     !adapted,
                     Unsupported,

@@ -19,6 +19,8 @@ use crate::transformer::models::families::Blueprint;
 use crate::transformer::tokenizer::Tokenizer;
 use crate::{Error, Result, catch_panic, ensure, error};
 
+const GENERATION_CONFIG: &str = "generation_config.json";
+
 /// Choices that shape a model as it loads.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct LoadSettings {
@@ -120,15 +122,18 @@ fn generation_settings(origin: &Origin) -> Result<(Value, Vec<u32>)> {
             return Ok((json!({}), Vec::from_iter(end_token)));
         }
     };
-    let path = folder.join("generation_config.json");
+    let path = folder.join(GENERATION_CONFIG);
     let generation = if is_present(&path) { read_json(&path)? } else { json!({}) };
     ensure!(generation.is_object(), CorruptFile, "{} is not a JSON object", path.display());
     let mut end_tokens = Vec::new();
-    for fields in [config, &config["text_config"], &generation] {
+    let sources = [("config.json", config), ("config.json", &config["text_config"]), (GENERATION_CONFIG, &generation)];
+    for (file, fields) in sources {
         let ids = &fields["eos_token_id"];
         for id in ids.as_array().map_or(std::slice::from_ref(ids), Vec::as_slice).iter().filter(|id| !id.is_null()) {
             let id = id.as_f64().filter(|id| id.fract() == 0.0);
-            let id = id.ok_or_else(|| error!(CorruptFile, "{}: eos_token_id must hold token ids", folder.display()))?;
+            let id = id.ok_or_else(|| {
+                error!(CorruptFile, "{}: eos_token_id must hold whole numbers", folder.join(file).display())
+            })?;
             // Some configs say -1 for none.
             end_tokens.extend(u32::try_from(id as i64));
         }

@@ -58,6 +58,8 @@ pub(crate) struct Blueprint {
     pub norm_eps: f32,
     /// Whether the output head is the embedding table.
     pub tied: bool,
+    /// Whether a few of the head's inputs dwarf the rest, so that even 8 bits spoil its logits.
+    pub head_sees_outliers: bool,
     /// Whether positions come from a table with `longest_context` rows.
     pub learned_positions: bool,
     /// Whether the feed-forward block has a gate.

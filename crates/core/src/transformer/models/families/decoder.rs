@@ -58,6 +58,7 @@ pub fn sized(config: &Config, activation: Activation, eps_key: &str) -> Result<B
         norm_kind: NormKind::Rms,
         norm_eps: config.number(eps_key)?.ok_or_else(|| error!(CorruptFile, "{eps_key} is missing"))? as f32,
         tied: config.flag("tie_word_embeddings")?,
+        head_sees_outliers: false,
         learned_positions: false,
         gated: true,
         qk_norms: false,

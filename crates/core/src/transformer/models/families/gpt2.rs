@@ -65,6 +65,7 @@ fn describe(config: &Config) -> Result<Blueprint> {
     }
     Ok(Blueprint {
         norm_kind: NormKind::Layer,
+        head_sees_outliers: true,
         learned_positions: true,
         gated: false,
         qkv_bias: true,

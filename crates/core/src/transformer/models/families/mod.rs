@@ -18,8 +18,8 @@ pub(crate) use names::{GGUF_NAMES, Names};
 use crate::transformer::loader::files::excerpt;
 use crate::{Result, error};
 
-static FAMILIES: [Family; 8] =
-    [llama::LLAMA, llama::MISTRAL, qwen::QWEN2, qwen::QWEN3, gemma::GEMMA2, gemma::GEMMA3, phi3::PHI3, gpt2::GPT2];
+static FAMILIES: &[Family] =
+    &[llama::LLAMA, llama::MISTRAL, qwen::QWEN2, qwen::QWEN3, gemma::GEMMA2, gemma::GEMMA3, phi3::PHI3, gpt2::GPT2];
 
 /// A family of decoder-only models.
 pub(crate) struct Family {
@@ -42,7 +42,7 @@ pub(crate) struct Family {
 impl Family {
     fn for_model_type(model_type: &str) -> Result<&'static Self> {
         FAMILIES.iter().find(|family| family.model_types.contains(&model_type)).ok_or_else(|| {
-            let supported = FAMILIES.each_ref().map(|family| family.model_types[0]).join(", ");
+            let supported = FAMILIES.iter().map(|family| family.model_types[0]).collect::<Vec<_>>().join(", ");
             error!(Unsupported, "the model type \"{}\" is not supported, only {supported}", excerpt(model_type))
         })
     }
@@ -50,7 +50,7 @@ impl Family {
     /// Where families share an architecture, the first of them.
     pub fn for_gguf(architecture: &str) -> Result<&'static Self> {
         FAMILIES.iter().find(|family| family.gguf_architecture == architecture).ok_or_else(|| {
-            let mut supported = FAMILIES.each_ref().map(|family| family.gguf_architecture).to_vec();
+            let mut supported: Vec<_> = FAMILIES.iter().map(|family| family.gguf_architecture).collect();
             supported.dedup();
             let (name, supported) = (excerpt(architecture), supported.join(", "));
             error!(Unsupported, "the architecture \"{name}\" is not supported, only {supported}")
