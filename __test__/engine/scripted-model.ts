@@ -20,17 +20,17 @@ function safetensors(tensors) {
   return Buffer.concat([length, json, ...data]);
 }
 
-/** Layers that add nothing, between one-hot embeddings and a head that maps each token to `next(token)`. */
-function weights(next) {
-  const matrix = (isOne) => ({
-    shape: [SIZE, SIZE],
-    data: Float32Array.from({ length: SIZE * SIZE }, (_, at) => Number(isOne(Math.floor(at / SIZE), at % SIZE))),
+/** Layers that add nothing. A token embeds as its state, one of 32, and the head gives `logit(next token, state)`. */
+export function bigramWeights(vocabulary, stateOf, logit) {
+  const matrix = (value, rows = SIZE) => ({
+    shape: [rows, SIZE],
+    data: Float32Array.from({ length: rows * SIZE }, (_, at) => Number(value(Math.floor(at / SIZE), at % SIZE))),
   });
   const ones = { shape: [SIZE], data: new Float32Array(SIZE).fill(1) };
   const linears = ['self_attn.q', 'self_attn.k', 'self_attn.v', 'self_attn.o', 'mlp.gate', 'mlp.up', 'mlp.down'];
   return safetensors({
-    'model.embed_tokens.weight': matrix((row, column) => row === column),
-    'lm_head.weight': matrix((row, column) => row === next(column)),
+    'model.embed_tokens.weight': matrix((token, state) => state === stateOf(token), vocabulary),
+    'lm_head.weight': matrix(logit, vocabulary),
     'model.norm.weight': ones,
     'model.layers.0.input_layernorm.weight': ones,
     'model.layers.0.post_attention_layernorm.weight': ones,
@@ -68,10 +68,11 @@ function tokenizer(pieces) {
 export function scriptedFolder(script, files = {}) {
   const pieces = [...FIRST_TOKENS];
   const order = script.map((piece) => (typeof piece === 'number' ? piece : pieces.push(piece) - 1));
+  const follows = (next, token) => next === order[(order.indexOf(token) + 1) % order.length];
   const sizes = { vocab_size: SIZE, hidden_size: SIZE, intermediate_size: SIZE, max_position_embeddings: 64 };
   const all = {
     'config.json': { model_type: 'llama', num_hidden_layers: 1, num_attention_heads: 2, eos_token_id: 2, ...sizes },
-    'model.safetensors': weights((token) => order[(order.indexOf(token) + 1) % order.length]),
+    'model.safetensors': bigramWeights(SIZE, (token) => token, follows),
     'tokenizer.json': tokenizer(pieces),
     'chat_template.jinja': '{{ messages[0].content }}<s>',
     ...files,

@@ -12,5 +12,8 @@ test.each(Object.entries(models))('%s agrees with sentence-transformers', async 
   expect(largestError(vectors, expected.vectors)).toBeLessThan(1e-4);
 
   await using int8 = await loadModel(name, { quantize: 'int8' });
-  expect(leastCosine(await int8.embed(texts), expected.vectors)).toBeGreaterThanOrEqual(0.999);
+  for (const [index, vector] of (await int8.embed(texts)).entries()) {
+    // The empty text has no words to average the rounding out: the same quantization in PyTorch gives it 0.99845.
+    expect(leastCosine([vector], [expected.vectors[index]])).toBeGreaterThanOrEqual(texts[index] ? 0.999 : 0.998);
+  }
 });

@@ -1,5 +1,6 @@
 import { loadModel } from 'tokenloom';
 import { afterAll } from 'vitest';
+import { bigramWeights } from '../engine/scripted-model.js';
 import { folderWith } from '../text/helpers.js';
 
 const WIDTH = 32;
@@ -20,25 +21,6 @@ export const TEMPLATES = {
 const models = [];
 afterAll(() => Promise.all(models.map((model) => model.dispose())));
 
-function safetensors(tensors) {
-  const header = {};
-  let offset = 0;
-  for (const [name, { shape, data }] of Object.entries(tensors)) {
-    header[name] = { dtype: 'F32', shape, data_offsets: [offset, offset + data.byteLength] };
-    offset += data.byteLength;
-  }
-  const json = Buffer.from(JSON.stringify(header));
-  const parts = [BigUint64Array.of(BigInt(json.length)), ...Object.values(tensors).map(({ data }) => data)];
-  const [length, ...data] = parts.map((part) => Buffer.from(part.buffer));
-  return Buffer.concat([length, json, ...data]);
-}
-
-function filled(shape, value) {
-  const [rows, columns = 1] = shape;
-  const at = (_, index) => Number(value(Math.floor(index / columns), index % columns));
-  return { shape, data: Float32Array.from({ length: rows * columns }, at) };
-}
-
 /**
  * A Llama that says `script` and ends, unless a grammar stops it; off the script, all tokens are equally likely. Each
  * piece of the script is a token of its own, after the 256 bytes, and a control token if `control` lists it.
@@ -55,18 +37,8 @@ export async function scriptedModel({ script = [], template = TEMPLATES.plain, c
     decoder: { type: 'ByteFallback' },
     model: { type: 'BPE', byte_fallback: true, vocab: Object.fromEntries(bytes), merges: [] },
   };
-  // The layer adds nothing. A token's embedding says which step of the script it is, and the head picks the next.
-  const stepOf = (id) => (id >= 256 && id < 256 + script.length ? id - 255 : 0);
-  const tensors = {
-    'model.embed_tokens.weight': filled([vocabulary, WIDTH], (id, step) => step === stepOf(id)),
-    'lm_head.weight': filled([vocabulary, WIDTH], (id, step) => (script.length > 0 && id === 256 + step ? 10 : 0)),
-  };
-  for (const name of ['norm', 'layers.0.input_layernorm', 'layers.0.post_attention_layernorm']) {
-    tensors[`model.${name}.weight`] = filled([WIDTH], () => 1);
-  }
-  for (const name of ['self_attn.q', 'self_attn.k', 'self_attn.v', 'self_attn.o', 'mlp.gate', 'mlp.up', 'mlp.down']) {
-    tensors[`model.layers.0.${name}_proj.weight`] = filled([WIDTH, WIDTH], () => 0);
-  }
+  const stepAfter = (id) => (id >= 256 && id < 256 + script.length ? id - 255 : 0);
+  const logit = (id, step) => (script.length > 0 && id === 256 + step ? 10 : 0);
   const folder = folderWith({
     'config.json': {
       ...{ model_type: 'llama', hidden_size: WIDTH, intermediate_size: WIDTH, num_hidden_layers: 1 },
@@ -75,7 +47,7 @@ export async function scriptedModel({ script = [], template = TEMPLATES.plain, c
     },
     'tokenizer.json': tokenizer,
     'tokenizer_config.json': { eos_token: END, chat_template: template },
-    'model.safetensors': safetensors(tensors),
+    'model.safetensors': bigramWeights(vocabulary, stepAfter, logit),
   });
   const model = await loadModel(folder, { threads: 1 });
   models.push(model);

@@ -157,7 +157,7 @@ describe('generating', () => {
   test.each(CASES)('a model may answer in place of calling: %s', async (name, _, control) => {
     const json = '{"name": "nowt", "children": []}';
     const answering = (text) => scriptedModel({ template: TEMPLATES[name], script: [text], control });
-    const text = await (await answering('No <need>.')).generate(ASK, { tools: strictTools, maxNewTokens: 5 });
+    const text = await (await answering(' No <need>.')).generate(ASK, { tools: strictTools, maxNewTokens: 5 });
     expect(text).toMatchObject({ text: 'No <need>.', finishReason: 'stop' });
     const object = await (await answering(json)).generate(ASK, { ...MODES.at(-1), maxNewTokens: 5 });
     expect(object).toMatchObject({ text: json, finishReason: 'stop' });

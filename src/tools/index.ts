@@ -113,6 +113,7 @@ export function planOutput(config: GenerationConfig, tokenizer: Tokenizer, chatP
   const parser = new OutputParser({
     thinking,
     calls: calls && { format: calls.format, names: new Set(calls.tools.map((tool) => tool.function.name)) },
+    dropLeadingSpace: grammar !== undefined && regex === undefined,
     strayControl: keepControl ? strayControl : undefined,
   });
   return { grammar, keepControl, parser };

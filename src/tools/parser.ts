@@ -10,6 +10,8 @@ import { Reader, type Reading } from './reader.js';
 export interface ParserOptions {
   thinking: Thinking;
   calls?: { format: CallFormat; names: ReadonlySet<string> };
+  /** Under a grammar the engine keeps the space that SentencePiece puts before an answer. */
+  dropLeadingSpace: boolean;
   /** The spelling of a token, if it is a control token that is spelled out in the text and means nothing here. */
   strayControl?: (token: number) => string | undefined;
 }
@@ -84,7 +86,8 @@ export class OutputParser {
   };
 
   private *read(): Reading {
-    const { thinking, calls } = this.options;
+    const { thinking, calls, dropLeadingSpace } = this.options;
+    if (dropLeadingSpace) yield* this.reader.accept(' ');
     if (thinking !== 'none') yield* this.readReasoning(thinking === 'open');
     if (calls) yield* this.readCalls(calls.format, calls.names);
     yield* this.reader.rest(this.addText);
