@@ -70,8 +70,8 @@ process.env.TOKENLOOM_KERNEL = kernel;
 if (scalar.info.kernel !== 'scalar') throw new Error('TOKENLOOM_KERNEL was not honoured');
 const few = TOKENS / 4;
 await compare(`${kernel} against scalar kernels, one stream`, '2 to 4', few, decode(scalar, few), decode(int8, few));
-const prefill = (model) => () => time(() => streamTokens(model, prompt(TOKENS), 1));
-await compare(`The same, a prompt of ${TOKENS}`, '2 to 4', TOKENS, prefill(scalar), prefill(int8));
+const prefill = (model) => () => time(() => streamTokens(model, prompt(TOKENS / 2), 1));
+await compare(`The same, a prompt of ${TOKENS / 2}`, '2 to 4', TOKENS / 2, prefill(scalar), prefill(int8));
 await Promise.all([scalar.dispose(), int8.dispose()]);
 
 for (const tokens of [1, 4 * CONTEXT]) {

@@ -1,7 +1,9 @@
 //! The forward pass of BERT: bidirectional attention, and a norm after each residual sum.
 
 use crate::Result;
-use crate::tensor::{Activation, AttentionPattern, Compute, DenseAttention, MatmulScratch, PackedMatrix};
+use crate::tensor::{
+    Activation, AttentionPattern, Compute, DenseAttention, FeedForwardLayers, MatmulScratch, PackedMatrix,
+};
 use crate::transformer::layers::{Linear, Norm};
 
 pub struct Bert {
@@ -31,14 +33,7 @@ pub struct BertLayer {
 pub struct EncoderScratch {
     /// Each is `[tokens, width]`.
     rows: [Vec<f32>; 5],
-    /// `[tokens, intermediate size]`.
-    inner: Vec<f32>,
     matmul: MatmulScratch,
-}
-
-fn first(buffer: &mut Vec<f32>, len: usize) -> &mut [f32] {
-    buffer.resize(len.max(buffer.len()), 0.0);
-    &mut buffer[..len]
 }
 
 impl Bert {
@@ -57,8 +52,11 @@ impl Bert {
         let (kernels, width) = (compute.kernels(), self.width());
         let tokens: Vec<(usize, &u32)> = sequences.iter().flat_map(|ids| ids.iter().enumerate()).collect();
         let attention: Vec<_> = sequences.iter().map(|ids| self.attention(ids.len())).collect();
-        let EncoderScratch { rows, inner, matmul } = scratch;
-        let [hidden, q, k, v, mixed] = rows.each_mut().map(|buffer| first(buffer, tokens.len() * width));
+        let EncoderScratch { rows, matmul } = scratch;
+        let [hidden, q, k, v, mixed] = rows.each_mut().map(|buffer| {
+            buffer.resize(tokens.len() * width, 0.0);
+            &mut buffer[..]
+        });
 
         compute.for_each_row([(&mut *hidden, width)], |index, [row]| {
             let (position, &id) = tokens[index];
@@ -83,11 +81,9 @@ impl Bert {
             layer.attention_output.forward(compute, mixed, update, matmul);
             add_and_normalize(hidden, update, &layer.attention_norm);
 
-            let inner_width = layer.up.weight.rows();
-            let inner = first(inner, tokens.len() * inner_width);
-            layer.up.forward(compute, hidden, inner, matmul);
-            compute.for_each_row([(&mut *inner, inner_width)], |_, [row]| kernels.activate(self.activation, row));
-            layer.down.forward(compute, inner, update, matmul);
+            let (up, down) = (layer.up.affine(), layer.down.affine());
+            let layers = FeedForwardLayers { gate: None, up, down, activation: self.activation };
+            compute.feed_forward(hidden, layers, update, matmul);
             add_and_normalize(hidden, update, &layer.output_norm);
         }
         Ok(Some(hidden))
