@@ -73,6 +73,7 @@ function logitBias(name: string, value: unknown): void {
 
 const LOAD_CHECKS: Checks<LoadOptions> = {
   quantize: oneOf('int8', 'int4'),
+  activationBits: oneOf(8, 16),
   contextLength: size,
   kvType: oneOf('f32', 'f16', 'int8'),
   cacheBytes: number(1),

@@ -46,6 +46,11 @@ export type AttentionOption = { window: number; sinks?: number } | { blockSize: 
 export interface LoadOptions {
   /** Quantizes float weights while loading. Default: keep the file's precision. */
   quantize?: 'int8' | 'int4';
+  /**
+   * How finely activations are rounded to meet quantized or BF16 weights. 16 gives all but the exact logits of those
+   * weights, and reads prompts about 40% more slowly. Default: 16 for a checkpoint of under 200M parameters, else 8.
+   */
+  activationBits?: 8 | 16;
   /** The longest sequence, prompt and answer together. Default: the model's. */
   contextLength?: number;
   /** How cached keys and values are stored. Default: `'f16'`. */

@@ -53,6 +53,7 @@ export const revisionFlag = () => new Option('--revision <name>', 'branch, tag o
 
 const loadFlags = () => [
   new Option('--quantize <type>', 'quantize float weights while loading').choices(['int8', 'int4']),
+  number('--activation-bits <bits>', '8 is faster, 16 more exact (default: 16 under 200M parameters)'),
   number('--context-length <tokens>', "longest sequence (default: the model's)"),
   new Option('--kv-type <type>', 'precision of the KV cache (default: f16)').choices(['f32', 'f16', 'int8']),
   new Option('--cache-bytes <size>', 'ceiling of the KV cache, such as 2GB').argParser(parseBytes),

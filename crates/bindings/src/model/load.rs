@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use napi::Env;
 use napi::bindgen_prelude::Object;
 use napi_derive::napi;
-use tokenloom_core::tensor::{AttentionPattern, Compute, KvType, Quantize};
+use tokenloom_core::tensor::{ActivationBits, AttentionPattern, Compute, KvType, Quantize};
 use tokenloom_core::transformer::engine::EngineSettings;
 use tokenloom_core::transformer::loader::{LoadSettings, LoadedModel, load, random_model};
 use tokenloom_core::{Result, error};
@@ -31,6 +31,7 @@ pub struct NativeAttention {
 #[allow(missing_docs, reason = "the fields are those of the public options")]
 pub struct NativeLoadOptions {
     pub quantize: Option<String>,
+    pub activation_bits: Option<u32>,
     pub context_length: Option<u32>,
     pub kv_type: Option<String>,
     pub cache_bytes: Option<f64>,
@@ -47,6 +48,9 @@ impl NativeLoadOptions {
         let size = |value: u32| value as usize;
         LoadSettings {
             quantize: self.quantize.as_deref().map(|name| if name == "int4" { Quantize::Int4 } else { Quantize::Int8 }),
+            activation_bits: self
+                .activation_bits
+                .map(|bits| if bits == 16 { ActivationBits::Sixteen } else { ActivationBits::Eight }),
             context_length: self.context_length.map(size),
             attention: self.attention.as_ref().map(|attention| AttentionPattern {
                 window: attention.window.map(size),

@@ -17,7 +17,7 @@ pub use attention::{AttentionPattern, AttentionScratch, DenseAttention, KvType, 
 pub(crate) use buffer::Buffer;
 pub use dense::{Arithmetic, DenseTensor, Reduction, Storage, fill_normal};
 pub use formats::DType;
-pub use kernels::{Activation, KernelSet};
+pub use kernels::{Activation, ActivationBits, KernelSet};
 pub use matmul::{Affine, FeedForwardLayers, MatmulScratch, Product};
 pub use packed::{MatrixShape, PackedMatrix};
 pub use quantize::Quantize;

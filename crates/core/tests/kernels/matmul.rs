@@ -3,7 +3,8 @@ use rand::Rng;
 use rand::rngs::SmallRng;
 use tokenloom_core::ErrorCode;
 use tokenloom_core::tensor::{
-    Activation, Affine, Compute, DType, FeedForwardLayers, MatmulScratch, MatrixShape, PackedMatrix, Product, Quantize,
+    Activation, ActivationBits, Affine, Compute, DType, FeedForwardLayers, MatmulScratch, MatrixShape, PackedMatrix,
+    Product, Quantize,
 };
 
 use crate::{assert_close, bits, computes, random_values, rng};
@@ -173,6 +174,38 @@ fn a_token_has_the_same_bits_in_any_batch_on_any_threads() {
 }
 
 #[test]
+fn sixteen_bit_activations_are_nearly_exact_and_the_same_in_any_batch() {
+    let (mut rng, mut scratch) = (rng(9), MatmulScratch::default());
+    scratch.activation_bits = ActivationBits::Sixteen;
+    for compute in computes(2) {
+        for dtype in DType::ALL {
+            // A second format beside each one, as files mix them.
+            let weights = [dtype, DType::ALL[(dtype as usize + 14) % 15]]
+                .map(|dtype| Weights::new(&mut rng, dtype, 35, 256, None));
+            let matrices = weights.each_ref().map(|weights| weights.pack(&compute));
+            let input = random_values(&mut rng, 7 * 256, 3.0);
+            let mut run = |input: &[f32]| {
+                let [mut first, mut second] = [(); 2].map(|()| vec![0.0; input.len() / 256 * 35]);
+                let mut products = [(0, &mut first), (1, &mut second)].map(|(index, out)| Product {
+                    matrix: &matrices[index],
+                    bias: None,
+                    out,
+                });
+                compute.matmul_all(input, &mut products, &mut scratch);
+                [first, second]
+            };
+            let whole = run(&input);
+            for (weights, out) in weights.iter().zip(&whole) {
+                assert_product(out, &weights.multiply(&input), 1e-5, (compute.kernels(), weights.shape));
+            }
+            for tokens in 1..=5 {
+                assert_eq!(bits(&run(&input[..tokens * 256])[0]), bits(&whole[0][..tokens * 35]));
+            }
+        }
+    }
+}
+
+#[test]
 fn long_batches_and_mixed_formats_equal_single_products() {
     let mut rng = rng(5);
     // Enough tokens for two slabs; with small weights on one thread, they are split into shares instead.
@@ -212,8 +245,17 @@ fn a_feed_forward_block_has_the_bits_of_its_separate_operations() {
             let (activation, kernels) = (Activation::GeluTanh, compute.kernels());
             let layers =
                 FeedForwardLayers { gate: gate.as_ref().map(affine), up: affine(&up), down: affine(&down), activation };
-            let apply = |Affine { matrix, bias }: Affine, input: &[f32]| multiply(&compute, input, matrix, bias);
-            for tokens in [1, 2, 5, 8, 9, 13, 265] {
+            for (case, tokens) in [1, 1, 2, 3, 5, 5, 8, 9, 13, 265].into_iter().enumerate() {
+                let scratch = || {
+                    let mut scratch = MatmulScratch::default();
+                    scratch.activation_bits = [ActivationBits::Eight, ActivationBits::Sixteen][case % 2];
+                    scratch
+                };
+                let apply = |Affine { matrix, bias }: Affine, input: &[f32]| {
+                    let mut out = vec![0.0; tokens * matrix.rows()];
+                    compute.matmul(input, matrix, bias, &mut out, &mut scratch());
+                    out
+                };
                 let input = random_values(&mut rng, tokens * 32, 1.0);
                 let mut hidden = apply(layers.gate.unwrap_or(layers.up), &input);
                 match layers.gate {
@@ -221,7 +263,7 @@ fn a_feed_forward_block_has_the_bits_of_its_separate_operations() {
                     None => kernels.activate(activation, &mut hidden),
                 }
                 let mut out = vec![f32::NAN; tokens * 19];
-                compute.feed_forward(&input, layers, &mut out, &mut MatmulScratch::default());
+                compute.feed_forward(&input, layers, &mut out, &mut scratch());
                 assert_eq!(bits(&out), bits(&apply(layers.down, &hidden)), "{kernels:?}, {tokens} x {inner}");
             }
         }

@@ -1,6 +1,6 @@
 //! Prepares the inputs of a matrix product: 32 columns of one token make a record, in the form that the weights need.
 //!
-//! Tokens are grouped into tiles, and a tile is `[block][token]` records, which the kernel reads straight through.
+//! Tokens are grouped into tiles, and a tile is `[block][slot]` records, which the kernel reads straight through.
 //! A token's records depend on that token alone.
 
 use std::slice::ChunksMut;
@@ -8,6 +8,7 @@ use std::slice::ChunksMut;
 use bytemuck::{Pod, Zeroable, cast, cast_slice, cast_slice_mut};
 
 use super::math::abs;
+use super::tiling::Tiling;
 use super::{Isa, KernelSet, LANES, dispatch, with_isa};
 use crate::tensor::formats::{BLOCK, Packing};
 use crate::tensor::{DType, PackedMatrix};
@@ -41,15 +42,6 @@ impl Form {
         }
     }
 
-    /// Writes a record for each block of `values`, `spacing` records apart.
-    pub fn write_records(self, set: KernelSet, values: &[f32], spacing: usize, out: &mut [u32]) {
-        if self == Self::Bf16 {
-            with_isa!(set, bf16_dot, isa => isa.enter(#[inline(always)] || write_records(isa, self, values, spacing, out)));
-        } else {
-            dispatch!(set, isa => write_records(isa, self, values, spacing, out));
-        }
-    }
-
     /// The size of a record, in 32-bit words.
     pub const fn record_words(self) -> usize {
         match self {
@@ -58,50 +50,6 @@ impl Form {
             Self::Bytes { .. } => size_of::<ByteRecord>() / 4,
         }
     }
-}
-
-/// How the tokens of a product are cut into tiles.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Tiling {
-    pub tokens: usize,
-    /// Tokens in each tile but the last.
-    pub tile_tokens: usize,
-    /// Panels in a tile.
-    pub tile_panels: usize,
-}
-
-impl Tiling {
-    /// The tiles that suit weights of `dtype`. Any other type runs on them too.
-    pub fn new(set: KernelSet, dtype: DType, tokens: usize) -> Self {
-        let (tile_panels, tile_tokens) = match with_isa!(set, isa => is_wide(isa)) {
-            // Block formats keep two sums for each output, which for eight tokens leaves no room for a second panel.
-            // That is worth it only where it saves a second pass over the weights.
-            true if !dtype.is_float() && tokens > 8 => (2, 6),
-            true => (2, 8),
-            false => (1, 4),
-        };
-        // A lone token leaves registers free for twice the panels.
-        Self { tokens, tile_tokens, tile_panels: if tokens == 1 { 2 * tile_panels } else { tile_panels } }
-    }
-
-    #[inline]
-    pub fn tiles(&self) -> usize {
-        self.tokens.div_ceil(self.tile_tokens)
-    }
-
-    /// Tokens that a tile has room for. Kernels exist for one token and for even counts; a spare token is all zeros.
-    #[inline]
-    pub fn width(&self, tile: usize) -> usize {
-        if self.tokens == 1 {
-            1
-        } else {
-            (self.tokens - tile * self.tile_tokens).next_multiple_of(2).min(self.tile_tokens)
-        }
-    }
-}
-
-fn is_wide<S: Isa>(_: S) -> bool {
-    S::WIDE
 }
 
 /// How the inputs of one product lie in memory.
@@ -125,7 +73,7 @@ impl InputLayout {
     /// 32-bit words from one tile to the next.
     #[inline]
     pub fn tile_words(&self) -> usize {
-        self.tiling.tile_tokens * self.blocks() * self.form.record_words()
+        self.tiling.tile_slots * self.blocks() * self.form.record_words()
     }
 
     #[inline]
@@ -135,39 +83,57 @@ impl InputLayout {
 
     /// Writes tile number `tile` of `input`, which is `[tokens, cols]`, into `out`.
     pub fn prepare_tile(&self, set: KernelSet, input: &[f32], tile: usize, out: &mut [u32]) {
-        let width = self.tiling.width(tile);
-        let rows = &input[tile * self.tiling.tile_tokens * self.cols..];
+        let (tokens, width, parts) = (self.tiling.tokens_of(tile), self.tiling.width(tile), self.tiling.parts);
         let out = &mut out[..width * self.blocks() * self.form.record_words()];
-        if rows.len() < width * self.cols {
+        if tokens.len() * parts < width {
             out.fill(0);
         }
-        for (token, row) in rows.chunks_exact(self.cols).take(width).enumerate() {
-            self.form.write_records(set, row, width, &mut out[token * self.form.record_words()..]);
+        for (index, row) in input[tokens.start * self.cols..tokens.end * self.cols].chunks_exact(self.cols).enumerate()
+        {
+            self.write_records(set, row, width, &mut out[index * parts * self.form.record_words()..]);
+        }
+    }
+
+    /// Writes a record for each part of each block of `values`. Blocks are `spacing` records apart.
+    pub fn write_records(&self, set: KernelSet, values: &[f32], spacing: usize, out: &mut [u32]) {
+        let (form, parts) = (self.form, self.tiling.parts);
+        let records = out.chunks_mut(spacing * form.record_words());
+        if form == Form::Bf16 {
+            with_isa!(set, bf16_dot, isa => isa.enter(#[inline(always)] || write_records(isa, form, parts, values, records)));
+        } else {
+            dispatch!(set, isa => write_records(isa, form, parts, values, records));
         }
     }
 }
 
 #[inline(always)]
-fn write_records<S: Isa>(isa: S, form: Form, row: &[f32], spacing: usize, out: &mut [u32]) {
-    let stride = spacing * form.record_words();
-    let (blocks, tail) = row.as_chunks::<BLOCK>();
+fn write_records<S: Isa>(isa: S, form: Form, parts: usize, values: &[f32], mut records: ChunksMut<u32>) {
+    let (blocks, tail) = values.as_chunks::<BLOCK>();
     let mut padded = [[0.0; BLOCK]];
     if !tail.is_empty() {
         padded[0][..tail.len()].copy_from_slice(tail);
     }
-    let mut records = out.chunks_mut(stride);
     for blocks in blocks.chunks(LANES).chain((!tail.is_empty()).then_some(&padded[..])) {
         if let Form::Bytes { group, zero } = form {
-            quantize(isa, blocks, (group, zero), &mut records);
+            quantize(isa, blocks, (group, zero), parts, &mut records);
             continue;
         }
         for (block, out) in blocks.iter().zip(&mut records) {
             if const { S::BF16_DOT } {
-                let [low, high] = halves(isa, block);
-                out[..BLOCK / 2]
-                    .copy_from_slice(&cast::<_, [u32; BLOCK / 2]>([isa.store_bf16(low), isa.store_bf16(high)]));
+                let out: &mut [[u16; LANES]] = cast_slice_mut(&mut out[..parts * BLOCK / 2]);
+                for (half, values) in halves(isa, block).into_iter().enumerate() {
+                    // The first of two parts is cut off, not rounded, which makes the remainder one subtraction.
+                    let cut = isa.with_bits(isa.and(isa.to_bits(values), isa.splat_int(!0xffff)));
+                    out[half] = isa.store_bf16(if parts == 1 { values } else { cut });
+                    if parts == 2 {
+                        out[2 + half] = isa.store_bf16(isa.sub(values, cut));
+                    }
+                }
             } else {
                 out[..BLOCK].copy_from_slice(cast_slice(block));
+                if parts == 2 {
+                    out[BLOCK..2 * BLOCK].fill(0);
+                }
             }
         }
     }
@@ -189,7 +155,13 @@ pub(super) fn byte_scales<S: Isa>(isa: S, largest: S::F) -> (S::F, S::F) {
 
 /// Quantizes up to 16 blocks, in stages, so that no block waits for its own maximum and division.
 #[inline(always)]
-fn quantize<S: Isa>(isa: S, blocks: &[[f32; BLOCK]], (group, zero): (usize, i32), records: &mut ChunksMut<u32>) {
+fn quantize<S: Isa>(
+    isa: S,
+    blocks: &[[f32; BLOCK]],
+    weights: (usize, i32),
+    parts: usize,
+    records: &mut ChunksMut<u32>,
+) {
     let mut largest = [0.0; LANES];
     for (largest, block) in largest.iter_mut().zip(blocks) {
         let [low, high] = halves(isa, block);
@@ -198,14 +170,29 @@ fn quantize<S: Isa>(isa: S, blocks: &[[f32; BLOCK]], (group, zero): (usize, i32)
     let (scales, inverses) = byte_scales(isa, isa.load(&largest));
     let (scales, inverses) = (isa.store(scales), isa.store(inverses));
     for ((block, out), (scale, inverse)) in blocks.iter().zip(records).zip(scales.into_iter().zip(inverses)) {
-        let record: &mut ByteRecord = &mut cast_slice_mut(&mut out[..size_of::<ByteRecord>() / 4])[0];
+        let out: &mut [ByteRecord] = cast_slice_mut(&mut out[..parts * size_of::<ByteRecord>() / 4]);
         let [low, high] = halves(isa, block);
-        let (low, high) = (isa.round(isa.mul(low, isa.splat(inverse))), isa.round(isa.mul(high, isa.splat(inverse))));
-        let quants = [isa.store_i8(low), isa.store_i8(high)];
+        let (low, high) = (isa.mul(low, isa.splat(inverse)), isa.mul(high, isa.splat(inverse)));
+        out[0].set(isa, [low, high], scale, weights);
+        if let Some(remainder) = out.get_mut(1) {
+            // A remainder is at most half a step.
+            let steps = isa.splat(254.0);
+            let low = isa.mul(isa.sub(low, isa.to_float(isa.round(low))), steps);
+            let high = isa.mul(isa.sub(high, isa.to_float(isa.round(high))), steps);
+            remainder.set(isa, [low, high], scale * (1.0 / 254.0), weights);
+        }
+    }
+}
+
+impl ByteRecord {
+    /// Rounds `values`, which are in units of `scale`, for weights with this group size and zero level.
+    #[inline(always)]
+    fn set<S: Isa>(&mut self, isa: S, values: [S::F; 2], scale: f32, (group, zero): (usize, i32)) {
+        let quants = [isa.store_i8(isa.round(values[0])), isa.store_i8(isa.round(values[1]))];
         let (first, second) = (isa.sum_i8(quants[0]), isa.sum_i8(quants[1]));
         let offset = |sum: i32| if zero == 0 { (sum as f32 * scale).to_bits() as i32 } else { -zero * sum };
-        record.quants = cast(quants);
-        record.scale = scale;
-        record.offsets = if group == BLOCK { [offset(first + second), 0] } else { [offset(first), offset(second)] };
+        self.quants = cast(quants);
+        self.scale = scale;
+        self.offsets = if group == BLOCK { [offset(first + second), 0] } else { [offset(first), offset(second)] };
     }
 }

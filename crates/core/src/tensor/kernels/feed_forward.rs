@@ -36,11 +36,11 @@ impl Expansion<'_> {
                     plan.multiply(band, tile, &mut sums[0]);
                     plan.multiply(band + 1, tile, &mut sums[1]);
                 }
-                let width = tiling.width(tile);
+                let (tokens, width) = (tiling.tokens_of(tile).len(), tiling.width(tile));
                 for run in (0..tiling.tile_panels).take_while(|run| self.up.row(band, *run) < self.layout.cols) {
-                    let mut values = self.gather(&self.up, (band, run), &up_sums, &mut up[..width]);
+                    let mut values = self.gather(&self.up, (band, run), &up_sums, &mut up[..tokens]);
                     if let Some(plan) = &self.gate {
-                        let gate = self.gather(plan, (band, run), &gate_sums, &mut gate[..width]);
+                        let gate = self.gather(plan, (band, run), &gate_sums, &mut gate[..tokens]);
                         set.activate_gated(self.activation, gate, values);
                         values = gate;
                     } else {
@@ -48,7 +48,9 @@ impl Expansion<'_> {
                     }
                     let start = tile * self.layout.tile_words() + self.up.row(band, run) / BLOCK * width * words;
                     // SAFETY: this block's records come from this pair of bands alone.
-                    self.layout.form.write_records(set, values, 1, unsafe { out.part(start..start + width * words) });
+                    let records = unsafe { out.part(start..start + width * words) };
+                    records[tokens * tiling.parts * words..].fill(0);
+                    self.layout.write_records(set, values, tiling.parts, records);
                 }
             }
         }
@@ -66,8 +68,9 @@ impl Expansion<'_> {
             for half in 0..2 {
                 let row = plan.row(band + half, run);
                 let bias = plan.bias(isa, row);
-                for (block, sum) in blocks.iter_mut().zip(&sums[half].0[run]) {
-                    let value = if row < self.layout.cols { isa.add(isa.load(sum), bias) } else { isa.splat(0.0) };
+                for (index, block) in blocks.iter_mut().enumerate() {
+                    let total = plan.total(isa, &sums[half].0[run], index);
+                    let value = if row < self.layout.cols { isa.add(total, bias) } else { isa.splat(0.0) };
                     block.as_chunks_mut::<LANES>().0[half] = isa.store(value);
                 }
             }

@@ -5,14 +5,15 @@
 
 use std::ops::Range;
 
-use super::activations::{Form, InputLayout, Tiling};
+use super::activations::{Form, InputLayout};
 use super::math::load_tail;
+use super::tiling::Tiling;
 use super::{Cache, Isa, KernelSet, LANES, dispatch, tile, with_isa};
 use crate::tensor::formats::with_const_dtype;
 use crate::tensor::threads::Disjoint;
 use crate::tensor::{Affine, DType};
 
-/// The sums of one band and one tile: `[run][token]`.
+/// The sums of one band and one tile: `[run][slot]`.
 #[derive(Clone, Copy, Default)]
 #[repr(align(64))]
 pub(super) struct Sums(pub [[[f32; LANES]; 8]; 4]);
@@ -70,6 +71,15 @@ impl<'a> Plan<'a> {
         }
     }
 
+    /// The result of the tile's token number `index`, from the sums of one run.
+    #[inline(always)]
+    pub(super) fn total<S: Isa>(&self, isa: S, slots: &[[f32; LANES]; 8], index: usize) -> S::F {
+        match self.tiling.parts {
+            1 => isa.load(&slots[index]),
+            _ => isa.add(isa.load(&slots[2 * index]), isa.load(&slots[2 * index + 1])),
+        }
+    }
+
     /// Computes one band for one tile. The sums of a panel past the last are unspecified.
     #[inline]
     pub(super) fn multiply(&self, band: usize, tile: usize, sums: &mut Sums) {
@@ -81,12 +91,11 @@ impl<'a> Plan<'a> {
     /// # Safety
     /// No other thread may write these bands of `out` meanwhile.
     pub unsafe fn store(&self, bands: Range<usize>, out: &Disjoint<f32>) {
-        let (mut sums, rows, Tiling { tokens, tile_tokens, tile_panels }) =
-            (Sums::default(), self.layer.matrix.rows(), self.tiling);
+        let (mut sums, rows, Tiling { tile_panels, .. }) = (Sums::default(), self.layer.matrix.rows(), self.tiling);
         dispatch!(self.set, isa => {
             for band in bands.start..bands.end.min(self.bands) {
-                for (tile, first) in (0..tokens).step_by(tile_tokens).enumerate() {
-                    let tokens = first..tokens.min(first + tile_tokens);
+                for tile in 0..self.tiling.tiles() {
+                    let tokens = self.tiling.tokens_of(tile);
                     // The outputs are far apart, and a store that missed the cache would hold up the next tile.
                     for run in 0..tile_panels {
                         for token in tokens.clone() {
@@ -97,8 +106,8 @@ impl<'a> Plan<'a> {
                     self.multiply(band, tile, &mut sums);
                     for (run, sums) in sums.0[..tile_panels].iter().enumerate() {
                         let (row, bias) = (self.row(band, run), self.bias(isa, self.row(band, run)));
-                        for (token, sum) in tokens.clone().zip(sums).take_while(|_| row < rows) {
-                            let result = isa.store(isa.add(isa.load(sum), bias));
+                        for (index, token) in tokens.clone().enumerate().take_while(|_| row < rows) {
+                            let result = isa.store(isa.add(self.total(isa, sums, index), bias));
                             // SAFETY: the caller's promise.
                             let out = unsafe { out.part(token * rows + row..token * rows + rows.min(row + LANES)) };
                             match out.first_chunk_mut() {

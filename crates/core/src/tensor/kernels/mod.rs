@@ -15,11 +15,13 @@ pub(crate) mod math;
 pub(crate) mod matmul;
 mod set;
 mod tile;
+pub(crate) mod tiling;
 mod vector;
 
 pub(crate) use isa::{Cache, Isa, LANES, LINE_BYTES};
 pub use set::KernelSet;
 pub(crate) use set::{Level, dispatch, with_isa};
+pub use tiling::ActivationBits;
 pub use vector::Activation;
 
 /// Views the bytes at `offset` from `base` as a `T`.

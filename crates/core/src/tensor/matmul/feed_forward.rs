@@ -2,9 +2,10 @@
 
 use super::scratch::{Expected, at_least};
 use super::{Affine, MatmulScratch, SLAB_TOKENS, TASK_WORK, store_all};
-use crate::tensor::kernels::activations::{InputLayout, Tiling};
+use crate::tensor::kernels::activations::InputLayout;
 use crate::tensor::kernels::feed_forward::Expansion;
 use crate::tensor::kernels::matmul::Plan;
+use crate::tensor::kernels::tiling::Tiling;
 use crate::tensor::threads::Disjoint;
 use crate::tensor::{Activation, Compute};
 
@@ -32,7 +33,7 @@ impl Compute {
         assert_eq!((input.len(), down.matrix.cols(), out.len()), (tokens * inputs, inner, tokens * outputs));
 
         for (input, out) in input.chunks(SLAB_TOKENS * inputs).zip(out.chunks_mut(SLAB_TOKENS * outputs)) {
-            let tiling = Tiling::new(set, up.matrix.dtype(), input.len() / inputs);
+            let tiling = Tiling::new(set, &[gate, Some(up), Some(down)], input.len() / inputs, scratch.activation_bits);
             let [gate, Some(up)] = scratch.prepared.plan((set, Some(self)), input, tiling, [gate, Some(up)]) else {
                 unreachable!("each layer has a plan")
             };

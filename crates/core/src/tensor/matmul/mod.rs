@@ -9,8 +9,8 @@ use std::cell::RefCell;
 pub use feed_forward::FeedForwardLayers;
 pub use scratch::MatmulScratch;
 
-use super::kernels::activations::Tiling;
 use super::kernels::matmul::Plan;
+use super::kernels::tiling::Tiling;
 use super::threads::Disjoint;
 use super::{Compute, PackedMatrix};
 
@@ -62,7 +62,7 @@ impl Compute {
 
     /// Like [`Self::matmul`] for one to three matrices at once: the input is prepared once, and threads meet once.
     pub fn matmul_all(&self, input: &[f32], products: &mut [Product], scratch: &mut MatmulScratch) {
-        let (dtype, cols) = (products[0].matrix.dtype(), products[0].matrix.cols());
+        let cols = products[0].matrix.cols();
         let tokens = input.len() / cols;
         assert!(products.len() <= MAX_PRODUCTS);
         for Product { matrix, out, .. } in &*products {
@@ -72,6 +72,7 @@ impl Compute {
         let split_tokens = weight_bytes <= CACHED_WEIGHT_BYTES && tokens >= 4 * SHARE_TOKENS * self.threads();
         let step = if split_tokens { SHARE_TOKENS } else { SLAB_TOKENS };
 
+        let bits = scratch.activation_bits;
         let layers: [_; MAX_PRODUCTS] = std::array::from_fn(|index| {
             products.get(index).map(|&Product { matrix, bias, .. }| Affine { matrix, bias })
         });
@@ -79,7 +80,7 @@ impl Compute {
         let outs = [(); MAX_PRODUCTS].map(|()| outs.next().unwrap_or((Disjoint::new(&mut []), 0)));
         let run = |index: usize, threads: Option<&Compute>, scratch: &mut MatmulScratch| {
             let (first, end) = (index * step, tokens.min((index + 1) * step));
-            let tiling = Tiling::new(self.kernels(), dtype, end - first);
+            let tiling = Tiling::new(self.kernels(), &layers, end - first, bits);
             let plans =
                 scratch.prepared.plan((self.kernels(), threads), &input[first * cols..end * cols], tiling, layers);
             // SAFETY: each index is run once, and its tokens are its own.

@@ -1,13 +1,16 @@
 //! What matrix products keep between calls: prepared inputs, and a hint of the next weights.
 
 use super::MAX_PRODUCTS;
-use crate::tensor::kernels::activations::{InputLayout, Tiling};
+use crate::tensor::kernels::activations::InputLayout;
 use crate::tensor::kernels::matmul::Plan;
-use crate::tensor::{Affine, Compute, KernelSet, PackedMatrix};
+use crate::tensor::kernels::tiling::Tiling;
+use crate::tensor::{ActivationBits, Affine, Compute, KernelSet, PackedMatrix};
 
 /// Buffers that matrix products reuse.
 #[derive(Default)]
 pub struct MatmulScratch {
+    /// The precision of the inputs of the products that use this scratch.
+    pub activation_bits: ActivationBits,
     pub(super) prepared: Prepared,
     /// The inputs of a feed-forward block's down projection.
     pub(super) expanded: Vec<u32>,

@@ -50,7 +50,7 @@ impl EngineSettings {
     }
 
     /// The size of the pool.
-    pub(super) fn blocks(&self, Transformer { spec, weights }: &Transformer) -> Result<usize> {
+    pub(super) fn blocks(&self, Transformer { spec, weights, .. }: &Transformer) -> Result<usize> {
         let block_bytes = (KvStore::bytes_per_token(spec, self.kv_type) * PAGE_TOKENS).max(1) as u64;
         let bytes = self.cache_bytes.unwrap_or_else(|| {
             let spare = memory_limit().saturating_sub(weights.bytes() as u64);

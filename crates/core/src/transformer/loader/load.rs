@@ -13,19 +13,24 @@ use super::checkpoint::{Checkpoint, Origin, StoredWeights};
 use super::files::read_json;
 use super::locate::{file_name, is_present};
 use super::random::RandomWeights;
-use crate::tensor::{AttentionPattern, Compute, Quantize};
+use crate::tensor::{ActivationBits, AttentionPattern, Compute, Quantize};
 use crate::transformer::models::Transformer;
 use crate::transformer::models::families::Blueprint;
 use crate::transformer::tokenizer::Tokenizer;
 use crate::{Error, Result, catch_panic, ensure, error};
 
 const GENERATION_CONFIG: &str = "generation_config.json";
+/// Checkpoints with fewer parameters get 16-bit activations unless asked otherwise. At that size rounding to 8 bits
+/// changes plain answers, and prompts are quick either way.
+const SMALL_MODEL: u64 = 200_000_000;
 
 /// Choices that shape a model as it loads.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct LoadSettings {
     /// Quantizes float weights. Those that the file has quantized stay as they are.
     pub quantize: Option<Quantize>,
+    /// By default 16 for a checkpoint of under 200 million parameters, and otherwise 8.
+    pub activation_bits: Option<ActivationBits>,
     /// The longest sequence; by default the model's own.
     pub context_length: Option<usize>,
     /// Sparse attention. It only narrows: a layer whose own window is no wider keeps that.
@@ -99,7 +104,9 @@ pub fn load(path: &Path, settings: &LoadSettings, compute: &Compute, progress: &
     end_tokens.sort_unstable();
     end_tokens.dedup();
     let parameters = blueprint.parameters();
-    let transformer = Transformer { spec: blueprint.spec, weights };
+    let default_bits = if parameters < SMALL_MODEL { ActivationBits::Sixteen } else { ActivationBits::Eight };
+    let activation_bits = settings.activation_bits.unwrap_or(default_bits);
+    let transformer = Transformer { spec: blueprint.spec, weights, activation_bits };
     Ok(LoadedModel { transformer, tokenizer, end_tokens, generation_defaults, parameters })
 }
 
@@ -159,6 +166,10 @@ pub fn random_model(
         tokenizer: Some(Arc::new(tokenizer)),
         generation_defaults: json!({}),
         parameters: blueprint.parameters(),
-        transformer: Transformer { spec: blueprint.spec, weights },
+        transformer: Transformer {
+            spec: blueprint.spec,
+            weights,
+            activation_bits: settings.activation_bits.unwrap_or_default(),
+        },
     })
 }

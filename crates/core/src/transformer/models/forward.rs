@@ -1,7 +1,9 @@
 //! The one forward pass: a ragged batch of sequences over the paged KV cache.
 
 use super::{LayerWeights, ModelSpec, Weights};
-use crate::tensor::{Attention, AttentionScratch, Compute, FeedForwardLayers, MatmulScratch, PAGE_TOKENS, Queries};
+use crate::tensor::{
+    ActivationBits, Attention, AttentionScratch, Compute, FeedForwardLayers, MatmulScratch, PAGE_TOKENS, Queries,
+};
 use crate::transformer::kv_cache::{KvStore, PageId};
 use crate::transformer::layers::{Linear, Norm};
 use crate::{Result, ensure, error};
@@ -12,6 +14,8 @@ pub struct Transformer {
     pub spec: ModelSpec,
     /// Its weights.
     pub weights: Weights,
+    /// The precision of the inputs of quantized and BF16 weights.
+    pub activation_bits: ActivationBits,
 }
 
 /// The new tokens of one sequence.
@@ -80,6 +84,7 @@ impl Transformer {
         keep_going: &dyn Fn() -> bool,
     ) -> Result<Option<&'s mut [f32]>> {
         let tokens = self.check(batch)?;
+        scratch.matmul.activation_bits = self.activation_bits;
         let mut pass = Pass { spec: &self.spec, compute, batch, scratch, tokens };
         let layers = &self.weights.layers;
         pass.embed(&self.weights, layers.first().map_or(&self.weights.norm, |layer| &layer.attention_norm))?;

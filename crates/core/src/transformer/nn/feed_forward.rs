@@ -1,5 +1,5 @@
 use super::{Weight, check_input};
-use crate::tensor::{Activation, Compute, DenseTensor, Storage};
+use crate::tensor::{Activation, Compute, DenseTensor, FeedForwardLayers, MatmulScratch, Storage};
 use crate::{Result, ensure};
 
 /// `down(activation(gate(x)) * up(x))`, or `down(activation(up(x)))` without a gate.
@@ -33,21 +33,11 @@ impl FeedForward {
     /// Maps `[..., in]` to `[..., out]`.
     pub fn forward<S: Storage>(&self, x: &DenseTensor<S>) -> Result<DenseTensor<S>> {
         check_input("FeedForward", x.shape(), &self.up.shape())?;
-        let (compute, [width, outputs]) = (Compute::shared()?, self.down.shape());
-        let kernels = compute.kernels();
-        x.derive("FeedForward", x.shape_ending_in(outputs), |out| {
-            let hidden = if let Some(gate) = &self.gate {
-                let [mut gate, mut up] = Weight::project(&compute, x.data(), [gate, &self.up])?;
-                compute.for_each_row([(&mut gate[..], width), (&mut up[..], width)], |_, [gate, up]| {
-                    kernels.activate_gated(self.activation, gate, up);
-                });
-                gate
-            } else {
-                let [mut up] = Weight::project(&compute, x.data(), [&self.up])?;
-                compute.for_each_row([(&mut up[..], width)], |_, [up]| kernels.activate(self.activation, up));
-                up
-            };
-            self.down.project_into(&compute, &hidden, out);
+        let compute = Compute::shared()?;
+        let (gate, up, down) = (self.gate.as_ref().map(Weight::affine), self.up.affine(), self.down.affine());
+        x.derive("FeedForward", x.shape_ending_in(self.down.shape()[1]), |out| {
+            let layers = FeedForwardLayers { gate, up, down, activation: self.activation };
+            compute.feed_forward(x.data(), layers, out, &mut MatmulScratch::default());
             Ok(())
         })
     }

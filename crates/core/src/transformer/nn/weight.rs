@@ -2,7 +2,7 @@ use std::sync::Arc;
 
 use super::{check_input, check_memory};
 use crate::tensor::dense::{element_count, zeros};
-use crate::tensor::{Compute, DenseTensor, MatmulScratch, PackedMatrix, Quantize, Storage};
+use crate::tensor::{Affine, Compute, DenseTensor, MatmulScratch, PackedMatrix, Quantize, Storage};
 use crate::transformer::layers::Linear;
 use crate::{Result, ensure, error};
 
@@ -54,6 +54,10 @@ impl Weight {
             self.project_into(&compute, x.data(), out);
             Ok(())
         })
+    }
+
+    pub(super) fn affine(&self) -> Affine<'_> {
+        self.0.affine()
     }
 
     pub(super) fn project_into(&self, compute: &Compute, input: &[f32], out: &mut [f32]) {

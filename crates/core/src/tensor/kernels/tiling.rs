@@ -1,0 +1,68 @@
+//! How the tokens of a product are cut into tiles.
+
+use std::ops::Range;
+
+use super::activations::Form;
+use super::{Isa, KernelSet, with_isa};
+use crate::tensor::{Affine, DType};
+
+/// How finely inputs are rounded to meet quantized or BF16 weights. F32 and F16 weights always meet f32 inputs.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum ActivationBits {
+    /// One byte, or one bf16, for each input.
+    #[default]
+    Eight,
+    /// A second one holds what the first lost. It doubles the arithmetic, but not the reading of weights.
+    Sixteen,
+}
+
+/// A tile has a slot for each part of each of its tokens. The kernels treat a slot as a token of its own.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Tiling {
+    pub tokens: usize,
+    /// Slots for each token: its rounded inputs, and then perhaps their remainders.
+    pub parts: usize,
+    /// Slots in each tile but the last.
+    pub tile_slots: usize,
+    /// Panels in a tile.
+    pub tile_panels: usize,
+}
+
+impl Tiling {
+    /// One tiling for all of `layers`.
+    pub fn new(set: KernelSet, layers: &[Option<Affine>], tokens: usize, bits: ActivationBits) -> Self {
+        let dtypes = || layers.iter().flatten().map(|layer| layer.matrix.dtype());
+        let rounds = dtypes().any(|dtype| Form::for_weights(set, dtype) != Form::F32);
+        let parts = if rounds && bits == ActivationBits::Sixteen { 2 } else { 1 };
+        let (tile_panels, tile_slots) = match with_isa!(set, isa => is_wide(isa)) {
+            // Block formats keep two sums for each output, which for eight slots leaves no room for a second panel.
+            // That is worth it only where it saves a second pass over the weights.
+            true if !dtypes().all(DType::is_float) && tokens * parts > 8 => (2, 6),
+            true => (2, 8),
+            false => (1, 4),
+        };
+        // A lone slot leaves registers free for twice the panels.
+        Self { tokens, parts, tile_slots, tile_panels: if tokens * parts == 1 { 2 * tile_panels } else { tile_panels } }
+    }
+
+    #[inline]
+    pub fn tiles(&self) -> usize {
+        (self.tokens * self.parts).div_ceil(self.tile_slots)
+    }
+
+    #[inline]
+    pub fn tokens_of(&self, tile: usize) -> Range<usize> {
+        let count = if self.parts == 1 { self.tile_slots } else { self.tile_slots / 2 };
+        tile * count..self.tokens.min((tile + 1) * count)
+    }
+
+    /// The slots of a tile. Kernels exist for one and for even counts; the result of a spare slot is dropped.
+    #[inline]
+    pub fn width(&self, tile: usize) -> usize {
+        if self.tokens * self.parts == 1 { 1 } else { (self.tokens_of(tile).len() * self.parts).next_multiple_of(2) }
+    }
+}
+
+fn is_wide<S: Isa>(_: S) -> bool {
+    S::WIDE
+}
