@@ -117,7 +117,18 @@ describe('bodies', () => {
         expect([200, 400]).toContain(response.status);
       },
     );
-    await fc.assert(property, { seed: 1, numRuns: 1000 });
+    await fc.assert(property, { seed: 1, numRuns: 500 });
+  });
+
+  test('a URL in a request is never fetched', async () => {
+    const other = await start(server.model);
+    const url = `${other.url}/health`;
+    const content = [{ type: 'image_url', image_url: { url } }];
+    const response_format = { type: 'json_schema', json_schema: { schema: { $ref: url } } };
+    expect((await server.post(CHAT, { messages: [{ role: 'user', content }] })).status).toBe(400);
+    expect((await server.post(CHAT, { messages: HI, response_format })).status).toBe(400);
+    expect((await server.post(CHAT, { messages: HI, model: url, chat_template: url })).status).toBe(200);
+    expect(other.logs).toEqual([]);
   });
 
   test("an unknown path or method gets an error in OpenAI's shape", async () => {

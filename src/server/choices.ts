@@ -18,14 +18,16 @@ export async function submitChoices(
   n: number,
   config: GenerationConfig,
 ): Promise<AsyncIterable<ChoiceChunk>> {
-  const submissions = inputs.flatMap((input) =>
-    Array.from({ length: n }, async (_, choice) => {
+  const streams = [];
+  // One at a time: each renders its template on this thread, and a refusal spares the rest.
+  for (const input of inputs) {
+    for (let choice = 0; choice < n; choice++) {
       const seed = config.seed === undefined ? undefined : (config.seed + choice) % Number.MAX_SAFE_INTEGER;
       const chunks = await model.submit(input, { ...config, seed, signal: exchange.signal });
-      return measured(exchange, chunks, choice === 0);
-    }),
-  );
-  return interleave(await Promise.all(submissions));
+      streams.push(measured(exchange, chunks, choice === 0));
+    }
+  }
+  return interleave(streams);
 }
 
 /** Waits for the whole answers, in the order of their choices. */
