@@ -17,7 +17,8 @@ import OpenAI from 'openai';
 import { writeTinyModel } from './tiny-model.mjs';
 
 const ROUTER_PACKAGE = 'vllm-router==0.1.17';
-const CONVERSATIONS = 8;
+/** Conversations that start at once. */
+const BATCH = 8;
 /** The question and the template's end, which the next prompt does not share. */
 const MAX_UNCACHED_TOKENS = 32;
 
@@ -88,12 +89,18 @@ async function check() {
   const routerArgs = [`--prometheus-port=${metricsPort}`, '--worker-urls', ...replicas.map(({ url }) => url)];
   const router = await start('router', routerPort, join(root, 'deploy/router.sh'), routerArgs, { PATH });
   const client = new OpenAI({ baseURL: `${router.url}/v1`, apiKey: 'unused', maxRetries: 0, timeout: 60_000 });
-  const conversations = Array.from({ length: CONVERSATIONS }, (_, index) => index);
 
-  // At once, so that the router spreads them. Were all on one replica, any policy would hit the cache.
-  await Promise.all(conversations.map((conversation) => ask(client, conversation, 'First?')));
-  const shares = await Promise.all(replicas.map(generatedTokens));
-  assert(!shares.includes(0), `the conversations were not spread: the replicas generated ${shares} tokens`);
+  const conversations = [];
+  async function openConversations() {
+    const fresh = Array.from({ length: BATCH }, (_, index) => conversations.length + index);
+    conversations.push(...fresh);
+    await Promise.all(fresh.map((conversation) => ask(client, conversation, 'First?')));
+  }
+  // Were all on one replica, any policy would hit the cache. The router spreads only requests that overlap.
+  do {
+    assert(conversations.length < 10 * BATCH, 'the router sent every conversation to one replica');
+    await openConversations();
+  } while ((await Promise.all(replicas.map(generatedTokens))).includes(0));
 
   const total = { prompt: 0, cached: 0 };
   for (const conversation of conversations.toReversed()) {
@@ -105,17 +112,17 @@ async function check() {
     total.prompt += prompt;
     total.cached += cached;
   }
-  console.log(
-    `All ${CONVERSATIONS} repeated prefixes hit the cache: ${total.cached} of ${total.prompt} prompt tokens.`,
-  );
+  console.log(`All ${conversations.length} prefixes hit the cache: ${total.cached} of ${total.prompt} prompt tokens.`);
 
   // The last, because the check passes with the router's default circuit breaker when the first one dies.
   const victim = replicas.at(-1);
   victim.child.kill('SIGKILL');
   await once(victim.child, 'exit');
   for (const conversation of conversations) await ask(client, conversation, 'Third?');
-  await Promise.all(conversations.map((conversation) => ask(client, conversation + CONVERSATIONS, 'First?')));
-  console.log(`All ${2 * CONVERSATIONS} requests succeeded after a replica was killed, with no retry by the client.`);
+  await openConversations();
+  console.log(
+    `All ${conversations.length} requests succeeded after a replica was killed, with no retry by the client.`,
+  );
 }
 
 try {

@@ -2,7 +2,6 @@ import { isEmbeddingCheckpoint, loadEmbeddingModel } from './embedding-model.js'
 import { onAbort } from './model/abort.js';
 import type { ModelAddon, NativeModel } from './model/addon.js';
 import { close, deliverEvents, listen } from './model/events.js';
-import { LanguageModel } from './model/language-model.js';
 import { awaitNative, native } from './native.js';
 import { checkCreateOptions, checkLlamaConfig, checkLoadOptions } from './options.js';
 import { resolveSource } from './source.js';
@@ -23,7 +22,7 @@ export async function loadModel(source: string | URL, options: LoadOptions = {})
   const path = await resolveSource(source, { revision, onProgress, signal, need: 'model' });
   if (await isEmbeddingCheckpoint(path)) return loadEmbeddingModel(path, checked);
   signal?.throwIfAborted();
-  return new LanguageModel(await loadWeights(path, checked));
+  return languageModel(await loadWeights(path, checked));
 }
 
 /**
@@ -37,6 +36,12 @@ export async function createModel(config: LlamaConfig, options: LoadOptions & { 
   const model = await awaitNative(() => native<ModelAddon>().createModel(shape, seed, settings, false));
   if (signal?.aborted) await model.dispose();
   signal?.throwIfAborted();
+  return languageModel(model);
+}
+
+/** The facade's code loads with the first model, which keeps the import of the package quick. */
+function languageModel(model: NativeModel): Model {
+  const { LanguageModel } = require('./model/language-model.js') as typeof import('./model/language-model.js');
   return new LanguageModel(model);
 }
 
