@@ -77,7 +77,7 @@ fn int8_is_within_half_a_step() {
 
 #[test]
 fn zeros_and_vanishing_weights_become_zero() {
-    for quantize in [Quantize::Int8, Quantize::Int6, Quantize::Int5, Quantize::Int4] {
+    for quantize in [Quantize::Half, Quantize::Int8, Quantize::Int6, Quantize::Int5, Quantize::Int4] {
         for value in [0.0, 1e-20, -1e-44] {
             assert_eq!(quantized(&[value; 512], quantize), [0.0; 512], "{quantize:?} of {value}");
         }
