@@ -1,3 +1,4 @@
+import { execFileSync } from 'node:child_process';
 import { truncateSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { createModel, estimateMemory, loadModel } from 'tokenloom';
@@ -113,6 +114,7 @@ describe('a model too big for memory is refused before loading', () => {
     const header = Buffer.from(`${'\0'.repeat(8)}${JSON.stringify(table)}`);
     header.writeUInt32LE(header.length - 8);
     writeFileSync(join(folder, 'model.safetensors'), header);
+    if (process.platform === 'win32') execFileSync('fsutil', ['sparse', 'setflag', join(folder, 'model.safetensors')]);
     truncateSync(join(folder, 'model.safetensors'), header.length + end);
 
     const progress = [];
