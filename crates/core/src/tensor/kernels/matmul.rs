@@ -3,6 +3,7 @@
 //! The matrix's panels are cut into as many equal runs as a tile has panels, and band `b` takes panel `b` of each
 //! run. Consecutive bands thus read a few unbroken streams, which is what memory serves fastest.
 
+use std::cell::RefCell;
 use std::ops::Range;
 
 use super::activations::{Form, InputLayout};
@@ -14,9 +15,11 @@ use crate::tensor::threads::Disjoint;
 use crate::tensor::{Affine, DType};
 
 /// The sums of one band and one tile: `[run][slot]`.
-#[derive(Clone, Copy, Default)]
 #[repr(align(64))]
 pub(super) struct Sums(pub [[[f32; LANES]; 8]; 4]);
+
+// Kept for each thread: clearing them for each task would cost a small model several percent.
+thread_local!(pub(super) static SUMS: RefCell<Sums> = const { RefCell::new(Sums([[[0.0; LANES]; 8]; 4])) });
 
 /// One product whose lengths were checked, ready to be split into bands.
 pub(crate) struct Plan<'a> {
@@ -91,8 +94,8 @@ impl<'a> Plan<'a> {
     /// # Safety
     /// No other thread may write these bands of `out` meanwhile.
     pub unsafe fn store(&self, bands: Range<usize>, out: &Disjoint<f32>) {
-        let (mut sums, rows, Tiling { tile_panels, .. }) = (Sums::default(), self.layer.matrix.rows(), self.tiling);
-        dispatch!(self.set, isa => {
+        let (rows, Tiling { tile_panels, .. }) = (self.layer.matrix.rows(), self.tiling);
+        SUMS.with_borrow_mut(|sums| dispatch!(self.set, isa => {
             for band in bands.start..bands.end.min(self.bands) {
                 for tile in 0..self.tiling.tiles() {
                     let tokens = self.tiling.tokens_of(tile);
@@ -103,7 +106,7 @@ impl<'a> Plan<'a> {
                             isa.prefetch::<0>(out.address(token * rows + self.row(band, run) + LANES - 1), Cache::Second);
                         }
                     }
-                    self.multiply(band, tile, &mut sums);
+                    self.multiply(band, tile, sums);
                     for (run, sums) in sums.0[..tile_panels].iter().enumerate() {
                         let (row, bias) = (self.row(band, run), self.bias(isa, self.row(band, run)));
                         for (index, token) in tokens.clone().enumerate().take_while(|_| row < rows) {
@@ -118,7 +121,7 @@ impl<'a> Plan<'a> {
                     }
                 }
             }
-        });
+        }));
     }
 
     fn multiply_as<const DTYPE: usize>(&self, band: usize, tile: usize, sums: &mut Sums) {
@@ -161,6 +164,7 @@ impl<'a> Plan<'a> {
         if const { S::WIDE } {
             match self.tiling.width(tile) {
                 1 => run!(4 x 1),
+                2 if self.tiling.tile_panels == 4 => run!(4 x 2),
                 2 => run!(2 x 2),
                 4 => run!(2 x 4),
                 6 => run!(2 x 6),

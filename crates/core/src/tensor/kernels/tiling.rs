@@ -38,11 +38,12 @@ impl Tiling {
             // Block formats keep two sums for each output, which for eight slots leaves no room for a second panel.
             // That is worth it only where it saves a second pass over the weights.
             true if !dtypes().all(DType::is_float) && tokens * parts > 8 => (2, 6),
+            true if tokens * parts <= 2 => (4, 2),
             true => (2, 8),
+            false if tokens * parts == 1 => (2, 2),
             false => (1, 4),
         };
-        // A lone slot leaves registers free for twice the panels.
-        Self { tokens, parts, tile_slots, tile_panels: if tokens * parts == 1 { 2 * tile_panels } else { tile_panels } }
+        Self { tokens, parts, tile_slots, tile_panels }
     }
 
     #[inline]
