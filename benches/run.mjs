@@ -1,0 +1,102 @@
+// Runs the benchmarks and writes their tables, and the chart, into docs/performance.md.
+import { execFileSync } from 'node:child_process';
+import { existsSync, readFileSync, writeFileSync } from 'node:fs';
+import { cpus } from 'node:os';
+import { resolve } from 'node:path';
+import { fileURLToPath } from 'node:url';
+import { parseArgs } from 'node:util';
+import { createModel } from 'tokenloom';
+import { PEER, PEER_VERSION, race } from './race/race.mjs';
+import { writeRandomModel } from './race/random-model.mjs';
+import { chart, tables } from './race/report.mjs';
+
+const USAGE = `usage: npm run bench -- [MODEL.gguf ...] [options]
+  MODEL.gguf       the files to race on (default: a random-weight 1.1B model, written once)
+  --long FILE      also race on this file with a prompt of 4,096 tokens
+  --trained MODEL  a trained model for the engine's benchmark (default: openai-community/gpt2)
+  --only A,B       only these sections; the others keep their tables
+  --rounds N       rounds of the race (default: 3)
+  --peak G         this machine's f32 ceiling in G multiply-adds a second, for the matmul's share of it`;
+/** Above this share of CPU time taken by other virtual machines, ratios are not worth publishing. */
+const MOST_STOLEN = 0.03;
+
+const path = (relative) => fileURLToPath(new URL(relative, import.meta.url));
+const text = { type: 'string' };
+const { values: flags, positionals } = parseArgs({
+  allowPositionals: true,
+  options: { long: text, trained: text, only: text, rounds: text, peak: text, help: { type: 'boolean' } },
+});
+
+async function defaults() {
+  const sizes = { hiddenSize: 32, intermediateSize: 32, numHiddenLayers: 1, numAttentionHeads: 1 };
+  const model = await createModel({ vocabSize: 256, maxPositionEmbeddings: 8, ...sizes });
+  await model.dispose();
+  return model.info;
+}
+const { kernel, threads } = await defaults();
+const machine = `${cpus()[0].model.trim()}, ${threads} threads, ${kernel} kernels`;
+
+function files() {
+  if (positionals.length > 0) return positionals.map((file) => resolve(file));
+  const file = path('../target/bench/random-1.1B-Q4_0.gguf');
+  if (!existsSync(file)) writeRandomModel(file);
+  return [file];
+}
+
+function raceSection() {
+  const rounds = Number(flags.rounds ?? 3);
+  const entries = [...files().map((file) => [file, false]), ...(flags.long ? [[resolve(flags.long), true]] : [])];
+  const results = entries.map(([file, long]) => {
+    for (let attempt = 1; attempt <= 3; attempt++) {
+      console.error(`Racing on ${file}`);
+      // The peer takes minutes over a long prompt.
+      const result = race(file, { threads, long, rounds: long ? 1 : rounds });
+      if (result.stolen <= MOST_STOLEN) return result;
+      console.error(`The host withheld ${Math.round(result.stolen * 100)}% of the CPU time.`);
+    }
+    throw new Error('this machine is too busy for a fair race');
+  });
+  const caption = `${machine}; ${PEER} ${PEER_VERSION}; medians of ${rounds} rounds`;
+  writeFileSync(path('../docs/performance.svg'), chart(results, caption));
+  return `${caption}; Node ${process.versions.node}.\n\n${tables(results, threads)}`;
+}
+
+function script(name, ...args) {
+  return execFileSync(process.execPath, [path(name), ...args], { encoding: 'utf8', stdio: ['ignore', 'pipe', 2] });
+}
+
+function embeddingsSection() {
+  if (!existsSync(path('embeddings/node_modules'))) {
+    execFileSync('npm', ['ci', '--ignore-scripts'], { cwd: path('embeddings'), stdio: ['ignore', 2, 2] });
+  }
+  return script('embeddings/run.mjs');
+}
+
+const SECTIONS = {
+  race: raceSection,
+  engine: () => script('engine.mjs', flags.trained ?? 'openai-community/gpt2'),
+  load: () => script('load.mjs'),
+  embeddings: embeddingsSection,
+  blocks: () => script('blocks.mjs', ...(flags.peak ? ['--peak', flags.peak] : [])),
+  languages: () => script('languages/run.mjs'),
+  stream: () => script('languages/stream.mjs', files()[0]),
+  claims: () => script('languages/claims.mjs'),
+  kernels: () => script('languages/kernels.mjs'),
+};
+
+const chosen = flags.only?.split(',') ?? Object.keys(SECTIONS);
+if (flags.help || !chosen.every((name) => Object.hasOwn(SECTIONS, name))) {
+  console.error(`${USAGE}\nsections: ${Object.keys(SECTIONS).join(', ')}`);
+  process.exit(flags.help ? 0 : 2);
+}
+for (const name of chosen) {
+  const result = SECTIONS[name]().trim();
+  console.log(`${result}\n`);
+  const page = path('../docs/performance.md');
+  const markers = new RegExp(`<!-- ${name} -->.*<!-- /${name} -->`, 's');
+  const filled = `<!-- ${name} -->\n${result}\n<!-- /${name} -->`;
+  writeFileSync(
+    page,
+    readFileSync(page, 'utf8').replace(markers, () => filled),
+  );
+}
