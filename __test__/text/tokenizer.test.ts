@@ -161,6 +161,12 @@ describe('files as people save them', () => {
     vi.unstubAllEnvs();
   });
 
+  test("tokenizer.json with Python's NaN", async () => {
+    const text = bytesOf('llama3/tokenizer.json').toString().replace('{', '{"loss": NaN,');
+    const tokenizer = await loadTokenizer(folderWith({ 'tokenizer.json': text }, 'llama3'));
+    expect(tokenizer.encode(SAMPLE)).toEqual(idsOf('llama3', SAMPLE));
+  });
+
   test('what is missing is named', async () => {
     await expect(loadTokenizer(folderWith())).rejects.toEqual(failure('NOT_FOUND', /tokenizer\.json/));
     await expect(loadTokenizer('./no/such')).rejects.toEqual(failure('NOT_FOUND', /such does not exist/));

@@ -3,6 +3,7 @@
 use std::path::Path;
 
 use serde::Deserialize;
+use serde::de::IgnoredAny;
 use tokenizers::models::bpe::BPE;
 use tokenizers::pre_tokenizers::metaspace::PrependScheme;
 use tokenizers::{
@@ -11,7 +12,7 @@ use tokenizers::{
 };
 
 use super::settings::Settings;
-use crate::transformer::loader::files::read_text;
+use crate::transformer::loader::files::{read_json, read_text};
 use crate::transformer::tokenizer::blueprint::{Blueprint, Spelling};
 use crate::transformer::tokenizer::corrupt;
 use crate::transformer::tokenizer::pipeline::Model;
@@ -38,7 +39,11 @@ struct NumberedToken {
 }
 
 pub fn read(path: &Path, settings: &Settings) -> Result<Blueprint> {
-    let text = read_text(path)?;
+    let mut text = read_text(path)?;
+    if serde_json::from_str::<IgnoredAny>(&text).is_err() {
+        // This slower reader takes Python's `NaN`, and names what else is wrong.
+        text = read_json(path)?.to_string();
+    }
     // The crate panics on some malformed files, such as one whose post-processor names a token that it lacks.
     let parsed = catch_panic(|| {
         // `ModelWrapper` first copies the model into a tree of values, so the usual kind is tried directly.
@@ -48,10 +53,7 @@ pub fn read(path: &Path, settings: &Settings) -> Result<Blueprint> {
             file.model.resize_cache(0);
             return blueprint(file);
         }
-        blueprint(serde_json::from_str::<File<ModelWrapper>>(&text).map_err(|cause| match cause.is_eof() {
-            true => error!(CorruptFile, "the file is cut off: {cause}"),
-            false => corrupt(cause),
-        })?)
+        blueprint(serde_json::from_str::<File<ModelWrapper>>(&text).map_err(corrupt)?)
     });
     let mut blueprint = parsed.map_err(|cause| error!(CorruptFile, "{}: {cause}", path.display()))?;
     if settings.is_family("gpt2") {
