@@ -36,6 +36,7 @@ test('a legacy code page is read when it is named, and never guessed', async () 
 });
 
 test('what is no prompt is refused', async () => {
+  await expect(readPrompt(saved('A stray zero\0 in UTF-8 text'))).rejects.toEqual(failure('CORRUPT_FILE', /zero byte/));
   await expect(readPrompt(saved(Buffer.alloc(8)))).rejects.toEqual(failure('CORRUPT_FILE', /binary/));
   await expect(readPrompt(saved('a'.repeat(9e6)))).rejects.toEqual(failure('CONTEXT_OVERFLOW', /more than/));
   await expect(readPrompt(folderWith())).rejects.toEqual(failure('NOT_FOUND', /cannot read/));

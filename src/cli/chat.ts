@@ -10,7 +10,7 @@ import { openingMessages } from './run.js';
 import { remark } from './terminal.js';
 
 const HELP =
-  'Ctrl-C stops an answer. /clear starts over, /exit or Ctrl-D leaves. End a line with \\ to go on in the next.\n';
+  'Ctrl-C stops an answer. /clear starts over, /exit or Ctrl-D leaves.\nEnd a line with \\ to go on in the next.\n';
 /** Lines that follow each other this closely were pasted, and make one message. */
 const PASTE_MS = 30;
 /** Old turns are dropped before an answer has less room than this, or than a quarter of the context. */

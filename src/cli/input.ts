@@ -28,7 +28,9 @@ function detectEncoding(start: Buffer, named: string | undefined): string {
   if (named !== undefined) return named;
   const zerosAt = (parity: number) => start.filter((byte, index) => byte === 0 && index % 2 === parity).length;
   const [even, odd] = [zerosAt(0), zerosAt(1)];
-  return even === odd ? 'utf-8' : odd > even ? 'utf-16le' : 'utf-16be';
+  // A stray zero in UTF-8 must not turn the whole text into other characters.
+  const isRare = Math.max(even, odd) < Math.max(2, start.length / 20) && start.length !== 2;
+  return isRare || even === odd ? 'utf-8' : odd > even ? 'utf-16le' : 'utf-16be';
 }
 
 /** Decodes one input, chunk by chunk, into text whose lines end in LF. It never guesses a code page. */
@@ -59,7 +61,8 @@ class InputDecoder {
         `line ${this.#line + lineBreaksIn(readable)} is not valid ${encoding.toUpperCase()}; ${advice}`,
       );
     }
-    if (text.includes('\0')) throw this.#unreadable('it is binary or UTF-32, not text; save it as UTF-8');
+    if (text.includes('\0'))
+      throw this.#unreadable('it holds a zero byte, as binary files and UTF-32 do; save it as UTF-8');
     const rest = this.#endedInReturn ? text.replace(/^\n/, '') : text;
     if (text !== '') this.#endedInReturn = text.endsWith('\r');
     const lines = rest.replace(/\r\n?/g, '\n');
