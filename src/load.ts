@@ -1,4 +1,6 @@
 import { isEmbeddingCheckpoint, loadEmbeddingModel } from './embedding-model.js';
+import { ModelLoadError } from './errors.js';
+import { inspectModel } from './estimate.js';
 import { onAbort } from './model/abort.js';
 import type { ModelAddon, NativeModel } from './model/addon.js';
 import { close, deliverEvents, listen } from './model/events.js';
@@ -19,7 +21,7 @@ export async function loadModel(source: string | URL, options: LoadOptions = {})
   const checked = checkLoadOptions(options);
   const { revision, onProgress, signal } = checked;
   signal?.throwIfAborted();
-  const path = await resolveSource(source, { revision, onProgress, signal, need: 'model' });
+  const path = await resolveSource(source, { revision, onProgress, signal, beforeWeights: refuseUnsupported });
   if (await isEmbeddingCheckpoint(path)) return loadEmbeddingModel(path, checked);
   signal?.throwIfAborted();
   return languageModel(await loadWeights(path, checked));
@@ -43,6 +45,13 @@ export async function createModel(config: LlamaConfig, options: LoadOptions & { 
 function languageModel(model: NativeModel): Model {
   const { LanguageModel } = require('./model/language-model.js') as typeof import('./model/language-model.js');
   return new LanguageModel(model);
+}
+
+/** Spares a download of gigabytes where the config already rules the model out. The load judges everything else. */
+async function refuseUnsupported(folder: string): Promise<void> {
+  await inspectModel(folder).catch((error: unknown) => {
+    if (error instanceof ModelLoadError && error.code === 'UNSUPPORTED') throw error;
+  });
 }
 
 /** The load stops if the signal aborts or `onProgress` throws, and rejects with that reason. */

@@ -21,6 +21,8 @@ export interface ResolveOptions extends SourceOptions {
   need?: 'model' | 'tokenizer' | 'headers';
   /** Ask the hub for the latest commit, even if the cache holds the model. */
   refresh?: boolean;
+  /** Sees a folder that has its settings but not yet its weights, and throws if they would be of no use. */
+  beforeWeights?: (folder: string) => Promise<void>;
 }
 
 /** Expands a leading `~`, as a shell would. @internal */

@@ -1,6 +1,6 @@
 import { existsSync, readFileSync, statSync } from 'node:fs';
 import { basename, join, relative } from 'node:path';
-import { loadTokenizer } from 'tokenloom';
+import { loadModel, loadTokenizer } from 'tokenloom';
 import { describe, expect, test } from 'vitest';
 import { parseReference } from '../../dist/src/hub/reference.js';
 import { resolveSource } from '../../dist/src/source.js';
@@ -161,6 +161,17 @@ describe('addresses', () => {
 test('a repository without a usable model says what it has', async () => {
   await mockHub(named('config.json', 'model.onnx'));
   await expect(resolveSource(REPO)).rejects.toEqual(failure('UNSUPPORTED', /model\.onnx/));
+});
+
+test('an unsupported architecture is refused before its weights are fetched', async () => {
+  const config = JSON.stringify({ model_type: 'mamba' });
+  const hub = await mockHub({
+    'config.json': config,
+    'model.safetensors.index.json': index('a.safetensors'),
+    ...named('a.safetensors'),
+  });
+  await expect(loadModel(REPO)).rejects.toEqual(failure('UNSUPPORTED', /mamba/));
+  expect(hub.fetched()).toEqual(['config.json', 'model.safetensors.index.json']);
 });
 
 test('a shard cannot leave the cache', async () => {

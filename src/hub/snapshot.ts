@@ -44,8 +44,10 @@ export class Snapshot {
   async fetch(plan: Plan): Promise<string> {
     await this.#forEach(plan.settings, (path, connection) => this.#download(path, connection));
     const weights = await this.#weights(plan);
-    const { need = 'model' } = this.#task.options;
-    if (need !== 'model' && !weights.every((path) => this.#has(path))) return this.#fetchHeaders(plan, weights);
+    const { need = 'model', beforeWeights } = this.#task.options;
+    if (weights.every((path) => this.#has(path))) return this.#path(plan.entry);
+    if (need !== 'model') return this.#fetchHeaders(plan, weights);
+    if (plan.settings.length > 0) await beforeWeights?.(this.#path(plan.entry));
     await this.#forEach(weights, (path, connection) => this.#download(path, connection));
     return this.#path(plan.entry);
   }
