@@ -1,5 +1,6 @@
+use half::f16;
 use tokenloom_core::ErrorCode;
-use tokenloom_core::tensor::{AttentionPattern, Compute, DenseAttention};
+use tokenloom_core::tensor::{AttentionPattern, Compute, DenseAttention, KvType};
 
 use crate::{assert_close, bits, computes, random_values, rng};
 
@@ -61,6 +62,36 @@ fn every_pattern_matches_f64_around_every_page_span_and_tile_edge() {
             let expected = reference(shape, &q, &k, &v);
             for compute in &computes {
                 assert_close(&attend(compute, &[shape], &q, &k, &v), &expected, 1e-5, (compute.kernels(), shape));
+            }
+        }
+    }
+}
+
+/// What a cache of this type gives back for one head's key or value.
+fn rounded(kv_type: KvType, head: &[f32]) -> Vec<f32> {
+    let largest = head.iter().fold(0.0, |largest: f32, value| largest.max(value.abs()));
+    let round = |value: &f32| match kv_type {
+        KvType::F32 => *value,
+        KvType::F16 => f16::from_f32(*value).to_f32(),
+        KvType::Int8 => (value * (127.0 / largest)).round_ties_even() * largest / 127.0,
+    };
+    head.iter().map(round).collect()
+}
+
+#[test]
+fn compact_caches_match_f64_on_the_rounded_keys_and_values() {
+    let (mut rng, computes) = (rng(3), computes(2));
+    for kv_type in [KvType::F16, KvType::Int8] {
+        let cases = [(1, 1, 1), (2, 15, 31), (3, 16, 33), (5, 17, 64), (1, 33, 257), (9, 80, 70)];
+        for ((queries, head_dim, keys), pattern) in cases.into_iter().zip(PATTERNS) {
+            let shape = DenseAttention { heads: 2, kv_heads: 2, head_dim, queries, keys, scale: 0.4, pattern };
+            let [q, k, v] = [queries, keys, keys].map(|tokens| random_values(&mut rng, tokens * 2 * head_dim, 2.0));
+            let cached =
+                |values: &[f32]| values.chunks(head_dim).flat_map(|head| rounded(kv_type, head)).collect::<Vec<_>>();
+            let (expected, mut out) = (reference(shape, &q, &cached(&k), &cached(&v)), vec![0.0; q.len()]);
+            for compute in &computes {
+                compute.attend_dense_as(kv_type, &[shape], [&q, &k, &v], &mut out).unwrap();
+                assert_close(&out, &expected, 1e-5, (compute.kernels(), kv_type, shape));
             }
         }
     }

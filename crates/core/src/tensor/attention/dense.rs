@@ -35,10 +35,21 @@ impl Compute {
         v: &[f32],
         out: &mut [f32],
     ) -> Result<()> {
+        self.attend_dense_as(KvType::F32, sequences, [q, k, v], out)
+    }
+
+    /// Like [`Self::attend_dense`], with keys and values rounded as a cache of `kv_type` rounds them.
+    pub fn attend_dense_as(
+        &self,
+        kv_type: KvType,
+        sequences: &[DenseAttention],
+        [q, k, v]: [&[f32]; 3],
+        out: &mut [f32],
+    ) -> Result<()> {
         let Some(&first) = sequences.first() else { return Ok(()) };
         check(sequences, [q.len(), out.len()], [k.len(), v.len()])?;
         let DenseAttention { heads, kv_heads, head_dim, scale, pattern, .. } = first;
-        let layout = HeadLayout { kv_type: KvType::F32, head_dim };
+        let layout = HeadLayout { kv_type, head_dim };
 
         // The rows of `k` in each page, and each sequence's first page.
         let (mut page_rows, mut first_pages, mut row) = (Vec::new(), Vec::new(), 0);

@@ -168,6 +168,21 @@ pub(crate) fn max<S: Isa>(isa: S, values: &[f32]) -> f32 {
     ))
 }
 
+/// The largest absolute value.
+#[inline(always)]
+pub(crate) fn max_abs<S: Isa>(isa: S, values: &[f32]) -> f32 {
+    isa.max_lane(fold(
+        isa,
+        [values],
+        0.0,
+        0.0,
+        #[inline(always)]
+        |best, [x]| isa.max(best, abs(isa, x)),
+        #[inline(always)]
+        |a, b| isa.max(a, b),
+    ))
+}
+
 /// The sum of `term` over the vectors of `inputs`. `term` adds to its first argument, and adds nothing for `padding`.
 #[inline(always)]
 pub(crate) fn sum<S: Isa, const N: usize>(

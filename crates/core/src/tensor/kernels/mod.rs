@@ -11,6 +11,7 @@ pub(crate) mod attention;
 pub(crate) mod edges;
 pub(crate) mod feed_forward;
 pub(crate) mod isa;
+mod kv_store;
 pub(crate) mod math;
 pub(crate) mod matmul;
 mod set;
