@@ -70,11 +70,12 @@ function platformPackage(platform: string, version: string): string {
   return dirname(manifest);
 }
 
-/** The addon's errors are `[CODE] message`; any other comes from napi's conversion of an argument. */
+/** The addon's errors are `[CODE] message`; one with a `code` comes from napi's conversion of an argument. */
 function typed(error: unknown): unknown {
   if (error instanceof TokenloomError || !(error instanceof Error)) return error;
   const [, code, message] = /^\[([A-Z_]+)\] (.*)$/s.exec(error.message) ?? [];
-  return code === undefined ? invalidArgument(error.message) : errorFor(code, message ?? '');
+  if (code !== undefined) return errorFor(code, message ?? '');
+  return 'code' in error ? invalidArgument(error.message) : errorFor('INTERNAL', error.message);
 }
 
 /** Calls into the addon, and throws its failure as a typed error. */

@@ -5,7 +5,7 @@
 import { setTimeout } from 'node:timers/promises';
 import { env, pipeline } from '@huggingface/transformers';
 import { loadModel } from '../../dist/index.js';
-import { commandLine, print, rounded, takeTurns, time, withSpread } from '../languages/report.mjs';
+import { commandLine, print, rounded, takeTurns, time, withSpread } from '../measure.mjs';
 
 const options = commandLine({ threads: { type: 'string' } });
 const COUNT = options.quick ? 8 : 256;

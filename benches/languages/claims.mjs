@@ -2,7 +2,7 @@
 //
 //   node benches/languages/claims.mjs [--threads N] [--json] [--rounds N] [--quick]
 import { createModel } from 'tokenloom';
-import { commandLine, print, rounded, takeTurns, time, withSpread } from './report.mjs';
+import { commandLine, print, rounded, takeTurns, time, withSpread } from '../measure.mjs';
 import { built, rustWorkload } from './rust.mjs';
 import { ids, streamTokens } from './workloads.mjs';
 

@@ -7,7 +7,7 @@ import { execFileSync } from 'node:child_process';
 import { mkdtempSync, readdirSync, readFileSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { basename, dirname, join } from 'node:path';
-import { commandLine, print, withSpread } from './report.mjs';
+import { commandLine, print, withSpread } from '../measure.mjs';
 import { built } from './rust.mjs';
 
 const options = commandLine();

@@ -3,7 +3,7 @@
 //   node benches/languages/run.mjs [--json] [--rounds N] [--quick]
 //
 // Under `taskset -c 0` every side has one thread.
-import { commandLine, print, rounded, takeTurns, time, withSpread } from './report.mjs';
+import { commandLine, print, rounded, takeTurns, time, withSpread } from '../measure.mjs';
 import { built, rustWorkload } from './rust.mjs';
 import { makeWorkloads } from './workloads.mjs';
 

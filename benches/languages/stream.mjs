@@ -3,7 +3,7 @@
 //   node benches/languages/stream.mjs MODEL.gguf [--threads N] [--tokens N] [--json] [--rounds N] [--quick]
 import { basename, resolve } from 'node:path';
 import { loadModel } from 'tokenloom';
-import { commandLine, print, takeTurns, time, withSpread } from './report.mjs';
+import { commandLine, print, takeTurns, time, withSpread } from '../measure.mjs';
 import { rustWorkload } from './rust.mjs';
 import { digest, ids, streamTokens } from './workloads.mjs';
 

@@ -3,6 +3,7 @@ import { execFileSync } from 'node:child_process';
 import { existsSync, readFileSync, statSync } from 'node:fs';
 import { basename } from 'node:path';
 import { fileURLToPath } from 'node:url';
+import { summarize } from '../measure.mjs';
 
 const folder = fileURLToPath(new URL('.', import.meta.url));
 export const PEER = 'node-llama-cpp';
@@ -46,10 +47,7 @@ function peerThreadCounts(file, threads) {
   return onFewer > 0.85 * onAll ? [threads, fewer] : [threads];
 }
 
-function spread(runs, name) {
-  const sorted = runs.map((run) => run[name]).sort((a, b) => a - b);
-  return { median: sorted[sorted.length >> 1], min: sorted[0], max: sorted.at(-1) };
-}
+const spread = (runs, name) => summarize(runs.map((run) => run[name]));
 
 /** For each figure, tokenloom's spread and the peer's on its better thread count. */
 export function race(file, { threads, rounds, long }) {

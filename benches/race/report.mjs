@@ -1,14 +1,10 @@
 // Turns the results of races into Markdown tables and an SVG chart.
+import { rounded, table, withSpread } from '../measure.mjs';
 import { PEER } from './race.mjs';
 
 const RATES = { prompt: 'Prompt', oneStream: 'One stream', eightStreams: '8 streams' };
 
-const number = (value) =>
-  value >= 100 ? Math.round(value).toLocaleString('en') : value.toPrecision(value < 1 ? 2 : 3);
-const withSpread = ({ median, min, max }) =>
-  `${number(median)}${min < max ? ` (${number(min)} to ${number(max)})` : ''}`;
 const ratio = ({ ours, peer }) => ours.median / peer.median;
-const table = (head, rows) => [head, head.map(() => '---'), ...rows].map((row) => `| ${row.join(' | ')} |`).join('\n');
 const ratesOf = (result) => Object.entries(RATES).filter(([name]) => result.figures[name]);
 
 export function tables(results, threads) {
@@ -22,8 +18,8 @@ export function tables(results, threads) {
   );
   const costs = results.map(({ name, fileMB, figures: { startSeconds, residentMB } }) => [
     name,
-    number(fileMB),
-    ...[residentMB.ours, residentMB.peer].map(({ median }) => number(median)),
+    rounded(fileMB),
+    ...[residentMB.ours, residentMB.peer].map(({ median }) => rounded(median)),
     ...[startSeconds.ours, startSeconds.peer].map(withSpread),
   ]);
   return [
@@ -55,12 +51,12 @@ export function chart(results, caption) {
     for (const [column, [name]] of ratesOf(result).entries()) {
       const [x, figure] = [left + column * panel, result.figures[name]];
       const length = ({ median }) => Math.round((bar * median) / Math.max(figure.ours.median, figure.peer.median));
-      const label = `${number(figure.ours.median)} (${ratio(figure).toFixed(1)}x)`;
+      const label = `${rounded(figure.ours.median)} (${ratio(figure).toFixed(1)}x)`;
       parts.push(
         box(x, y, length(figure.ours), oursColour) +
           text(x + length(figure.ours) + 6, y + 12, label, 'font-weight="600"'),
         box(x, y + 17, length(figure.peer), peerColour) +
-          text(x + length(figure.peer) + 6, y + 29, number(figure.peer.median)),
+          text(x + length(figure.peer) + 6, y + 29, rounded(figure.peer.median)),
       );
     }
   }

@@ -1,4 +1,4 @@
-// Timing and printing, for the benchmarks here and in ../embeddings.
+// Timing and printing, for all the benchmarks.
 import { cpus } from 'node:os';
 import { parseArgs } from 'node:util';
 
@@ -45,18 +45,17 @@ export async function takeTurns(rounds, samplers) {
 export const rounded = (value) => Number(value.toPrecision(3)).toLocaleString('en', { maximumFractionDigits: 6 });
 
 /** A median with its range. */
-export const withSpread = ({ median, min, max }) => `${rounded(median)} (${rounded(min)} to ${rounded(max)})`;
+export const withSpread = ({ median, min, max }) =>
+  min < max ? `${rounded(median)} (${rounded(min)} to ${rounded(max)})` : rounded(median);
+
+/** A Markdown table. */
+export const table = (head, rows) =>
+  [head, head.map(() => '---'), ...rows].map((row) => `| ${row.join(' | ')} |`).join('\n');
 
 /** Prints `results` as JSON, or as a Markdown table whose `columns` map a heading to a cell. The JSON has the table too. */
 export function print({ json, rounds }, method, results, columns) {
   const machine = { cpu: cpus()[0]?.model.trim(), node: process.version };
-  const line = (cells) => `| ${cells.join(' | ')} |`;
-  const markdown = [
-    line(Object.keys(columns)),
-    line(Object.keys(columns).map(() => '---')),
-    ...results.map((result) => line(Object.values(columns).map((cell) => cell(result)))),
-    '',
-    `${method} ${machine.cpu}, Node ${machine.node}.`,
-  ].join('\n');
+  const rows = results.map((result) => Object.values(columns).map((cell) => cell(result)));
+  const markdown = `${table(Object.keys(columns), rows)}\n\n${method} ${machine.cpu}, Node ${machine.node}.`;
   console.log(json ? JSON.stringify({ ...machine, method, rounds, results, markdown }, null, 2) : markdown);
 }
