@@ -6,6 +6,7 @@ import { resolve } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { parseArgs } from 'node:util';
 import { createModel } from 'tokenloom';
+import { onQuietHost } from './quiet-host.mjs';
 import { PEER, PEER_VERSION, race } from './race/race.mjs';
 import { writeRandomModel } from './race/random-model.mjs';
 import { chart, tables } from './race/report.mjs';
@@ -17,8 +18,6 @@ const USAGE = `usage: npm run bench -- [MODEL.gguf ...] [options]
   --only A,B       only these sections; the others keep their tables
   --rounds N       rounds of the race (default: 3)
   --peak G         this machine's f32 ceiling in G multiply-adds a second, for the matmul's share of it`;
-/** Above this share of CPU time taken by other virtual machines, ratios are not worth publishing. */
-const MOST_STOLEN = 0.03;
 
 const path = (relative) => fileURLToPath(new URL(relative, import.meta.url));
 const text = { type: 'string' };
@@ -47,14 +46,9 @@ function raceSection() {
   const rounds = Number(flags.rounds ?? 3);
   const entries = [...files().map((file) => [file, false]), ...(flags.long ? [[resolve(flags.long), true]] : [])];
   const results = entries.map(([file, long]) => {
-    for (let attempt = 1; attempt <= 3; attempt++) {
-      console.error(`Racing on ${file}`);
-      // The peer takes minutes over a long prompt.
-      const result = race(file, { threads, long, rounds: long ? 1 : rounds });
-      if (result.stolen <= MOST_STOLEN) return result;
-      console.error(`The host withheld ${Math.round(result.stolen * 100)}% of the CPU time.`);
-    }
-    throw new Error('this machine is too busy for a fair race');
+    console.error(`Racing on ${file}`);
+    // The peer takes minutes over a long prompt.
+    return race(file, { threads, long, rounds: long ? 1 : rounds });
   });
   const caption = `${machine}; ${PEER} ${PEER_VERSION}; medians of ${rounds} rounds`;
   writeFileSync(path('../docs/performance.svg'), chart(results, caption));
@@ -62,7 +56,8 @@ function raceSection() {
 }
 
 function script(name, ...args) {
-  return execFileSync(process.execPath, [path(name), ...args], { encoding: 'utf8', stdio: ['ignore', 'pipe', 2] });
+  const options = { encoding: 'utf8', stdio: ['ignore', 'pipe', 2] };
+  return onQuietHost(() => execFileSync(process.execPath, [path(name), ...args], options));
 }
 
 function embeddingsSection() {

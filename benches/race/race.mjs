@@ -4,6 +4,7 @@ import { existsSync, readFileSync, statSync } from 'node:fs';
 import { basename } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { summarize } from '../measure.mjs';
+import { onQuietHost } from '../quiet-host.mjs';
 
 const folder = fileURLToPath(new URL('.', import.meta.url));
 export const PEER = 'node-llama-cpp';
@@ -20,20 +21,9 @@ const WORKLOADS = {
 };
 
 function turn(settings) {
-  const script = `${folder}contestant.mjs`;
-  const output = execFileSync(process.execPath, [script, JSON.stringify(settings)], { encoding: 'utf8' });
+  const args = [`${folder}contestant.mjs`, JSON.stringify(settings)];
+  const output = onQuietHost(() => execFileSync(process.execPath, args, { encoding: 'utf8' }));
   return JSON.parse(output.trim().split('\n').at(-1));
-}
-
-/** The share of CPU time that the host gives to other virtual machines between this call and the result's. */
-function watchStolenTime() {
-  const ticks = () =>
-    existsSync('/proc/stat') ? readFileSync('/proc/stat', 'utf8').split(/\s+/).slice(1, 9).map(Number) : [];
-  const before = ticks();
-  return () => {
-    const spent = ticks().map((count, index) => count - before[index]);
-    return spent.length === 0 ? 0 : spent[7] / spent.reduce((sum, count) => sum + count);
-  };
 }
 
 /** The peer decodes small models faster on fewer threads. A short trial tells whether that count must race too. */
@@ -57,7 +47,6 @@ export function race(file, { threads, rounds, long }) {
   const workloads = long ? WORKLOADS.long : WORKLOADS.short;
   const peers = peerThreadCounts(file, threads).map((count) => ({ engine: PEER, threads: count, runs: [] }));
   const ours = { engine: 'tokenloom', threads, runs: [] };
-  const stolenSince = watchStolenTime();
   for (let round = 0; round < rounds; round++) {
     for (const side of [ours, ...peers]) {
       side.runs.push(turn({ engine: side.engine, file, threads: side.threads, workloads }));
@@ -74,7 +63,6 @@ export function race(file, { threads, rounds, long }) {
     name: `${basename(file, '.gguf')}${long ? ', 4,096 tokens' : ''}`,
     fileMB: statSync(file).size / 1e6,
     kernel: ours.runs[0].kernel,
-    stolen: stolenSince(),
     figures: Object.fromEntries(figures),
   };
 }
