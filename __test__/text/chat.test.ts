@@ -171,6 +171,21 @@ describe("OpenAI's message shapes", () => {
     [HI, { template: '{% if %}' }, /not valid Jinja/],
     [HI, { template: "{{ raise_exception('No system role') }}" }, /No system role/],
     [HI, { template: '{{ range(1000000000) }}' }, /range/],
+    [
+      HI,
+      { template: '{% set r = range(99999) %}{% for a in r %}{% for b in r %}{% endfor %}{% endfor %}' },
+      /over 2000000 steps/,
+    ],
+    [
+      HI,
+      { template: '{% set n = namespace(a=[1]) %}{% for i in range(40) %}{% set n.a = n.a + n.a %}{% endfor %}' },
+      /over 2000000 steps/,
+    ],
+    [
+      HI,
+      { template: '{% macro m(n) %}{% if n %}{{ m(n - 1) }}{{ m(n - 1) }}{% endif %}{% endmacro %}{{ m(60) }}' },
+      /over 2000000 steps/,
+    ],
     [HI, { template: '{% macro m() %}{{ m() }}{% endmacro %}{{ m() }}' }, /cannot render/],
   ])('refusal %# names its cause', (chat, options, cause) => {
     expect(() => tokenizer.encodeChat(chat, options)).toThrow(failure('INVALID_ARGUMENT', cause));

@@ -6,6 +6,7 @@ import { dumps, equals, str, strftime, strip, type Value } from './python.js';
 type SyntaxNode =
   | { type: 'Identifier' | 'StringLiteral'; value: string }
   | { type: 'Output'; expression: SyntaxNode }
+  | { type: 'For'; iterable: SyntaxNode }
   | { type: 'BinaryExpression'; operator: { value: string }; left: SyntaxNode; right: SyntaxNode }
   | { type: 'MemberExpression'; object: SyntaxNode; property: SyntaxNode; computed: boolean }
   | { type: 'CallExpression'; callee: SyntaxNode; args: SyntaxNode[] }
@@ -22,23 +23,28 @@ interface Scope {
 const jinja = require('@huggingface/jinja') as {
   Template: new (source: string) => { parsed: SyntaxNode };
   Environment: new (parent?: Scope) => Scope;
-  Interpreter: new (scope: Scope) => { evaluate(node: SyntaxNode, scope: Scope): Value };
+  Interpreter: new (scope: Scope) => { evaluate(node: SyntaxNode | undefined, scope: Scope): Value };
 };
 
 const STATEMENTS = ['If', 'For', 'Set', 'Macro', 'CallStatement', 'FilterStatement', 'Comment', 'Break', 'Continue'];
 const ITERABLE = ['StringValue', 'ArrayValue', 'TupleValue', 'ObjectValue', 'UndefinedValue'];
 /** The limit of Jinja's sandbox. */
 const MAX_RANGE = 100_000;
+/** A template comes with a download and runs on the event loop, so it must end. */
+const MAX_STEPS = 2_000_000;
 
 const toValue = (value: string | boolean | number) => new jinja.Environment().set('value', value);
 const nameOf = (node: SyntaxNode) => (node.type === 'Identifier' ? node.value : undefined);
 
-/** Wraps each expression that a block prints in an `Output` node. */
-function markOutputs(statement: object): void {
+const loopedOver = new WeakSet<SyntaxNode>();
+
+/** Wraps each expression that a block prints in an `Output` node, and notes those that loops run over. */
+function mark(statement: object): void {
   const blocks = statement as Record<string, SyntaxNode[] | undefined>;
   for (const name of ['body', 'alternate', 'defaultBlock']) {
     blocks[name] &&= blocks[name].map((node) => {
-      if (STATEMENTS.includes(node.type)) markOutputs(node);
+      if (node.type === 'For') loopedOver.add(node.iterable);
+      if (STATEMENTS.includes(node.type)) mark(node);
       else if (node.type !== 'StringLiteral') return { type: 'Output', expression: node };
       return node;
     });
@@ -47,7 +53,18 @@ function markOutputs(statement: object): void {
 
 /** The library follows JavaScript where Jinja follows Python. This takes over the operations where that shows. */
 class PythonInterpreter extends jinja.Interpreter {
-  override evaluate(node: SyntaxNode, scope: Scope): Value {
+  #steps = 0;
+
+  /** A node is one step, and so is each item of a list that is built or looped over. */
+  override evaluate(node: SyntaxNode | undefined, scope: Scope): Value {
+    const isLookup = (node?.type === 'Identifier' || node?.type === 'MemberExpression') && !loopedOver.has(node);
+    const result = this.#evaluateNode(node, scope);
+    this.#steps += 1 + (!isLookup && Array.isArray(result.value) ? result.value.length : 0);
+    if (this.#steps > MAX_STEPS) throw new Error(`it takes over ${MAX_STEPS} steps`);
+    return result;
+  }
+
+  #evaluateNode(node: SyntaxNode | undefined, scope: Scope): Value {
     const result = this.#evaluateAsPython(node, scope);
     if (result === undefined) return super.evaluate(node, scope) ?? new jinja.Environment().set('value', undefined);
     return typeof result === 'object' ? result : toValue(result);
@@ -163,7 +180,7 @@ export class ChatTemplate {
     } catch (error) {
       throw invalidArgument(`the chat template is not valid Jinja: ${reasonOf(error)}`);
     }
-    markOutputs(this.#program);
+    mark(this.#program);
   }
 
   /** The text for these variables. `now` is the time that `strftime_now` sees. */
