@@ -13,6 +13,8 @@ import { fileURLToPath } from 'node:url';
 import { parseArgs } from 'node:util';
 import { Graph, GraphTransformer } from 'tokenloom/graph';
 import { DenseTensor, loadSafetensors, SparseAttention, SparseMask, saveSafetensors } from 'tokenloom/nn';
+import { takeTurns, time } from './measure.mjs';
+import { onQuietHost } from './quiet-host.mjs';
 
 const { values: flags } = parseArgs({
   options: {
@@ -28,14 +30,10 @@ const MODEL = { inputDim: 64, hiddenDim: 64, numLayers: 3, numHeads: 4 };
 const EDGES_PER_NODE = 10;
 
 /** The median time in ms, after one run to warm up. */
-async function time(runs, work) {
-  const times = [];
-  for (let run = 0; run <= runs; run++) {
-    const start = performance.now();
-    await work();
-    times.push(performance.now() - start);
-  }
-  return times.slice(1).sort((a, b) => a - b)[runs >> 1];
+async function medianMs(runs, work) {
+  await work();
+  const [{ median }] = await takeTurns(runs, [() => time(work)]);
+  return median;
 }
 
 async function sparseAttention() {
@@ -43,7 +41,7 @@ async function sparseAttention() {
   const run = (runs, length, width) => {
     const inputs = [0, 1, 2].map((seed) => DenseTensor.randn([1, heads, length, headDim], { seed }));
     const attention = new SparseAttention(SparseMask.slidingWindow(length, width, true));
-    return time(runs, () => attention.forward(...inputs));
+    return medianMs(runs, () => attention.forward(...inputs));
   };
   const [windowMs, doubledMs] = [await run(9, seqLen, window), await run(9, 2 * seqLen, window)];
   const fullMs = await run(3, seqLen, seqLen);
@@ -64,7 +62,7 @@ async function sparseAttention() {
 async function matmul() {
   const size = scaled(1024);
   const [a, b] = [0, 1].map((seed) => DenseTensor.randn([size, size], { seed }));
-  const ms = await time(41, () => a.matmul(b));
+  const ms = await medianMs(41, () => a.matmul(b));
   const gigaMultiplyAdds = size ** 3 / ms / 1e6;
   return { size, ms, gigaMultiplyAdds, shareOfPeak: flags.peak ? gigaMultiplyAdds / Number(flags.peak) : null };
 }
@@ -93,7 +91,7 @@ async function runPyG({ features, sources, targets, edgeFeatures }, { threads, .
     await saveSafetensors(join(folder, 'graph.safetensors'), tensors);
     const script = fileURLToPath(new URL('blocks_pyg.py', import.meta.url));
     const args = [script, folder, threads, config.hiddenDim, config.numLayers, config.numHeads].map(String);
-    const report = JSON.parse(execFileSync(process.env.PYTHON, args, { encoding: 'utf8' }));
+    const report = JSON.parse(await onQuietHost(() => execFileSync(process.env.PYTHON, args, { encoding: 'utf8' })));
     const outputs = (await loadSafetensors(join(folder, 'outputs.safetensors'))).get('outputs');
     return { ...report, outputs, net: await GraphTransformer.load(join(folder, 'model')) };
   } finally {
@@ -106,8 +104,8 @@ async function graphTransformer(edgeDim) {
   const [arrays, random] = [randomArrays(nodes, edgeDim), GraphTransformer.random({ ...MODEL, edgeDim })];
   const pyg = process.env.PYTHON ? await runPyG(arrays, random.info) : undefined;
   const [net, graph] = [pyg?.net ?? random, Graph.fromArrays(arrays)];
-  const forwardMs = await time(7, () => net.forward(graph));
-  const fromArraysMs = await time(5, () => net.forward(Graph.fromArrays(arrays)));
+  const forwardMs = await medianMs(7, () => net.forward(graph));
+  const fromArraysMs = await medianMs(5, () => net.forward(Graph.fromArrays(arrays)));
   const result = { nodes, edges: graph.edgeCount, edgeDim: edgeDim ?? 0, forwardMs, fromArraysMs };
   if (!pyg) return result;
   const difference = (await net.forward(graph)).sub(pyg.outputs).map(Math.abs).max().item();

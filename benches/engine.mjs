@@ -1,23 +1,25 @@
-// Measures the engine through the public API: node benches/engine.mjs MODEL [--json] [--rounds 5] [--tokens 96]
+// Measures the engine through the public API: node benches/engine.mjs MODEL [--json] [--rounds 5] [--tokens 64]
 // MODEL must be a trained model, as a random one never repeats its prompt. Run it with nothing else running.
 import { spawnSync } from 'node:child_process';
 import { monitorEventLoopDelay } from 'node:perf_hooks';
 import { setTimeout } from 'node:timers/promises';
 import { parseArgs } from 'node:util';
 import { createModel, loadModel } from 'tokenloom';
+import { onQuietHost } from './quiet-host.mjs';
 
 const { values: flags, positionals } = parseArgs({
   allowPositionals: true,
   options: {
     json: { type: 'boolean' },
     rounds: { type: 'string', default: '5' },
-    tokens: { type: 'string', default: '96' },
+    tokens: { type: 'string', default: '64' },
     child: { type: 'string' },
   },
 });
 const [source] = positionals;
 const [rounds, tokens] = [Number(flags.rounds), Number(flags.tokens)];
 const PLAIN = { maxNewTokens: tokens, temperature: 0, repetitionPenalty: 1, ignoreEos: true, speculate: false };
+const PAIRS_PER_ROUND = 6;
 const SAMPLERS = {
   'top-k 40 and top-p 0.95': { temperature: 0.8, topK: 40, topP: 0.95, seed: 1 },
   'top-p 0.95 alone': { temperature: 0.8, topK: 0, topP: 0.95, seed: 1 },
@@ -40,10 +42,16 @@ async function repeated(measure, times = rounds) {
   return results;
 }
 
-/** The median milliseconds for each token under two configs, which take turns, and the median of their ratios. */
+/**
+ * The median milliseconds for each token under `base`, and the median ratio of `other` to it. A few percent are less
+ * than the machine's noise, so this takes many pairs, in alternating order.
+ */
 async function compare(model, prompt, base, other) {
   const run = async (config) => 1000 / (await model.generate(prompt, config)).timing.tokensPerSecond;
-  const pairs = await repeated(async () => [await run(base), await run(other)]);
+  const pair = async (round) =>
+    round % 2 ? [await run(other), await run(base)].reverse() : [await run(base), await run(other)];
+  const pairs = [];
+  while (pairs.length < PAIRS_PER_ROUND * rounds) pairs.push(await onQuietHost(() => pair(pairs.length)));
   return { baseMs: median(pairs.map(([ms]) => ms)), ratio: median(pairs.map(([first, second]) => second / first)) };
 }
 
@@ -174,7 +182,7 @@ const CHILDREN = {
       await repeated(() => setTimeout(50, globalThis.gc()), 3);
       return process.memoryUsage.rss() / 1e6;
     };
-    return repeated(residentAfterThousand, 5);
+    return repeated(residentAfterThousand, 10);
   },
 };
 
@@ -197,20 +205,21 @@ async function main() {
   const rows = [];
   for (const benchmark of [eventLoop, abort, prefixCache, speculation, sampling, hugePrompt, pinned, memory]) {
     console.error(`${benchmark.name}...`);
-    rows.push(...(await benchmark(model)));
+    const isTimedWhole = [eventLoop, abort, prefixCache, pinned].includes(benchmark);
+    rows.push(...(await (isTimedWhole ? onQuietHost(() => benchmark(model)) : benchmark(model))));
   }
   if (flags.json) return console.log(JSON.stringify({ model: model.info, rounds, tokens, rows }));
   const { architecture, parameters, vocabSize, kernel, threads } = model.info;
   const facts = `${(parameters / 1e6).toFixed(0)}M parameters, a vocabulary of ${vocabSize.toLocaleString('en')}`;
   console.log(
-    `${architecture}, ${facts}; ${kernel} on ${threads} threads. Medians of ${rounds} runs of ${tokens} tokens.\n`,
+    `${architecture}, ${facts}; ${kernel} on ${threads} threads. Medians of ${rounds} runs of ${tokens} tokens, and for speculation and sampling of ${PAIRS_PER_ROUND * rounds} pairs.\n`,
   );
   console.log('| Measure | Result | Target |\n| --- | --- | --- |');
   for (const { name, result, target } of rows) console.log(`| ${name} | ${result} | ${target} |`);
 }
 
 if (!source || !(rounds >= 1 && tokens >= 2)) {
-  console.error('usage: node benches/engine.mjs MODEL [--json] [--rounds 5] [--tokens 96]');
+  console.error('usage: node benches/engine.mjs MODEL [--json] [--rounds 5] [--tokens 64]');
   process.exitCode = 2;
 } else if (flags.child) {
   console.log(JSON.stringify(await CHILDREN[flags.child]()));

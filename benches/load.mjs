@@ -10,6 +10,7 @@ import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { parseArgs } from 'node:util';
 import { estimateMemory, loadModel } from '../dist/index.js';
+import { onQuietHost } from './quiet-host.mjs';
 
 const { values, positionals } = parseArgs({ allowPositionals: true, options: { measure: { type: 'string' } } });
 const [VOCAB, HIDDEN, INNER, LAYERS, HEADS, KV_HEADS] = [128256, 2048, 8192, 16, 32, 8];
@@ -69,12 +70,13 @@ async function measure(source, quantize) {
   console.log(JSON.stringify({ ...model.info, seconds, resident, peak, estimate }));
 }
 
-function report(source) {
+async function report(source) {
   const megabytes = (bytes) => Math.round(bytes / 1e6).toLocaleString('en');
   console.log('| `quantize` | Load, s | Weights, MB | Estimate, MB | Against f32 | Resident, MB | Peak, MB |');
   console.log(`|${' --- |'.repeat(7)}`);
   for (const precision of ['none', 'int8', 'int4']) {
-    const output = execFileSync(process.execPath, [fileURLToPath(import.meta.url), source, '--measure', precision]);
+    const args = [fileURLToPath(import.meta.url), source, '--measure', precision];
+    const output = await onQuietHost(() => execFileSync(process.execPath, args));
     const { seconds, parameters, weightBytes, estimate, resident, peak } = JSON.parse(output);
     const shrink = `${((4 * parameters) / weightBytes).toFixed(2)}x smaller`;
     const sizes = [megabytes(weightBytes), megabytes(estimate), shrink, megabytes(resident), megabytes(peak)];
@@ -86,12 +88,12 @@ function report(source) {
 if (values.measure) {
   await measure(positionals[0], values.measure === 'none' ? undefined : values.measure);
 } else if (positionals[0]) {
-  report(positionals[0]);
+  await report(positionals[0]);
 } else {
   const folder = mkdtempSync(join(tmpdir(), 'tokenloom-load-'));
   try {
     writeModel(folder);
-    report(folder);
+    await report(folder);
   } finally {
     rmSync(folder, { recursive: true });
   }

@@ -1,6 +1,7 @@
 // Timing and printing, for all the benchmarks.
 import { cpus } from 'node:os';
 import { parseArgs } from 'node:util';
+import { onQuietHost } from './quiet-host.mjs';
 
 /** The command line. Every benchmark takes --json, --rounds N, and --quick for sizes that only show that it works. */
 export function commandLine(options = {}) {
@@ -36,7 +37,7 @@ export function summarize(samples) {
 export async function takeTurns(rounds, samplers) {
   const sides = samplers.map((sample) => ({ sample, samples: [] }));
   for (let round = 0; round < rounds; round++) {
-    for (const side of round % 2 ? sides.toReversed() : sides) side.samples.push(await side.sample());
+    for (const side of round % 2 ? sides.toReversed() : sides) side.samples.push(await onQuietHost(side.sample));
   }
   return sides.map((side) => summarize(side.samples));
 }

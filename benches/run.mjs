@@ -6,7 +6,6 @@ import { resolve } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { parseArgs } from 'node:util';
 import { createModel } from 'tokenloom';
-import { onQuietHost } from './quiet-host.mjs';
 import { PEER, PEER_VERSION, race } from './race/race.mjs';
 import { writeRandomModel } from './race/random-model.mjs';
 import { chart, tables } from './race/report.mjs';
@@ -42,22 +41,23 @@ function files() {
   return [file];
 }
 
-function raceSection() {
+async function raceSection() {
   const rounds = Number(flags.rounds ?? 3);
   const entries = [...files().map((file) => [file, false]), ...(flags.long ? [[resolve(flags.long), true]] : [])];
-  const results = entries.map(([file, long]) => {
+  const results = [];
+  for (const [file, long] of entries) {
     console.error(`Racing on ${file}`);
     // The peer takes minutes over a long prompt.
-    return race(file, { threads, long, rounds: long ? 1 : rounds });
-  });
+    results.push(await race(file, { threads, long, rounds: long ? 1 : rounds }));
+    console.error(tables(results.slice(-1), threads));
+  }
   const caption = `${machine}; ${PEER} ${PEER_VERSION}; medians of ${rounds} rounds`;
   writeFileSync(path('../docs/performance.svg'), chart(results, caption));
   return `${caption}; Node ${process.versions.node}.\n\n${tables(results, threads)}`;
 }
 
 function script(name, ...args) {
-  const options = { encoding: 'utf8', stdio: ['ignore', 'pipe', 2] };
-  return onQuietHost(() => execFileSync(process.execPath, [path(name), ...args], options));
+  return execFileSync(process.execPath, [path(name), ...args], { encoding: 'utf8', stdio: ['ignore', 'pipe', 2] });
 }
 
 function embeddingsSection() {
@@ -85,7 +85,7 @@ if (flags.help || !chosen.every((name) => Object.hasOwn(SECTIONS, name))) {
   process.exit(flags.help ? 0 : 2);
 }
 for (const name of chosen) {
-  const result = SECTIONS[name]().trim();
+  const result = (await SECTIONS[name]()).trim();
   console.log(`${result}\n`);
   const page = path('../docs/performance.md');
   const markers = new RegExp(`<!-- ${name} -->.*<!-- /${name} -->`, 's');

@@ -8,6 +8,7 @@ import { mkdtempSync, readdirSync, readFileSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { basename, dirname, join } from 'node:path';
 import { commandLine, print, withSpread } from '../measure.mjs';
+import { onQuietHost } from '../quiet-host.mjs';
 import { built } from './rust.mjs';
 
 const options = commandLine();
@@ -17,7 +18,11 @@ const kernels = new Map();
 try {
   const brief = options.quick ? ['--warm-up-time', '0.001', '--measurement-time', '0.01'] : [];
   const env = { ...process.env, CRITERION_HOME: home };
-  execFileSync(built('kernels'), ['--bench', ...brief, ...options.positionals], { env, stdio: ['ignore', 2, 2] });
+  const criterion = (args, stdout) =>
+    execFileSync(built('kernels'), ['--bench', ...args], { env, encoding: 'utf8', stdio: ['ignore', stdout, 2] });
+  for (const [name] of criterion(['--list', ...options.positionals], 'pipe').matchAll(/^.+(?=: benchmark$)/gm)) {
+    await onQuietHost(() => criterion([...brief, '--exact', name], 2));
+  }
   for (const file of readdirSync(home, { recursive: true }).sort()) {
     if (basename(file) !== 'benchmark.json' || basename(dirname(file)) !== 'new') continue;
     const { group_id: kernel, function_id: set, throughput } = read(file);

@@ -10,7 +10,9 @@ import { digest, ids, streamTokens } from './workloads.mjs';
 const options = commandLine({ threads: { type: 'string' }, tokens: { type: 'string' } });
 if (options.positionals.length !== 1) throw new Error('usage: node benches/languages/stream.mjs MODEL.gguf');
 const file = resolve(options.positionals[0]);
-const tokens = options.count('tokens') ?? (options.quick ? 4 : 128);
+const tokens = options.count('tokens') ?? (options.quick ? 4 : 32);
+// The sides differ by less than the machine's noise, so it takes many short rounds.
+const rounds = 8 * options.rounds;
 const prompt = ids(8, 256);
 
 const rust = await rustWorkload({ command: 'stream', model: file, threads: options.count('threads'), prompt, tokens });
@@ -19,14 +21,14 @@ const run = () => streamTokens(model, prompt, tokens);
 if (digest(await run()) !== rust.digest) throw new Error('TypeScript and Rust generated different tokens');
 
 const speed = (measure) => async () => (1000 * tokens) / (await measure());
-const [typeScript, plainRust] = await takeTurns(options.rounds, [speed(() => time(run)), speed(rust.time)]);
+const [typeScript, plainRust] = await takeTurns(rounds, [speed(() => time(run)), speed(rust.time)]);
 const { threads, kernel } = model.info;
 rust.close();
 await model.dispose();
 
 const method =
   `Tokens/s over ${tokens} greedy tokens after a prompt of ${prompt.length}, the same tokens on both sides: the median ` +
-  `and range of ${options.rounds} rounds taken in turns, on the ${kernel} kernels, with no prefix cache or speculation.`;
+  `and range of ${rounds} rounds taken in turns, on the ${kernel} kernels, with no prefix cache or speculation.`;
 const result = { model: basename(file), threads, typeScript, plainRust, share: typeScript.median / plainRust.median };
 print(options, method, [result], {
   Model: (row) => row.model,

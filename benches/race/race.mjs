@@ -20,36 +20,35 @@ const WORKLOADS = {
   long: [{ promptTokens: 4096, newTokens: 48, streams: 1, figures: { prompt: 'prompt', oneStream: 'decode' } }],
 };
 
-function turn(settings) {
+async function turn(settings) {
   const args = [`${folder}contestant.mjs`, JSON.stringify(settings)];
-  const output = onQuietHost(() => execFileSync(process.execPath, args, { encoding: 'utf8' }));
+  const output = await onQuietHost(() => execFileSync(process.execPath, args, { encoding: 'utf8' }));
   return JSON.parse(output.trim().split('\n').at(-1));
 }
 
 /** The peer decodes small models faster on fewer threads. A short trial tells whether that count must race too. */
-function peerThreadCounts(file, threads) {
+async function peerThreadCounts(file, threads) {
   if (threads === 1) return [1];
   const workloads = [{ promptTokens: 4, newTokens: 16, streams: 1, figures: { rate: 'decode' } }];
   const fewer = Math.ceil(threads / 2);
-  const [onAll, onFewer] = [threads, fewer].map(
-    (count) => turn({ engine: PEER, file, threads: count, workloads }).rate,
-  );
+  const rateOn = async (count) => (await turn({ engine: PEER, file, threads: count, workloads })).rate;
+  const [onAll, onFewer] = [await rateOn(threads), await rateOn(fewer)];
   return onFewer > 0.85 * onAll ? [threads, fewer] : [threads];
 }
 
 const spread = (runs, name) => summarize(runs.map((run) => run[name]));
 
 /** For each figure, tokenloom's spread and the peer's on its better thread count. */
-export function race(file, { threads, rounds, long }) {
+export async function race(file, { threads, rounds, long }) {
   if (!existsSync(`${folder}node_modules/${PEER}`)) {
     execFileSync('npm', ['install', '--ignore-scripts', '--no-package-lock'], { cwd: folder, stdio: ['ignore', 2, 2] });
   }
   const workloads = long ? WORKLOADS.long : WORKLOADS.short;
-  const peers = peerThreadCounts(file, threads).map((count) => ({ engine: PEER, threads: count, runs: [] }));
+  const peers = (await peerThreadCounts(file, threads)).map((count) => ({ engine: PEER, threads: count, runs: [] }));
   const ours = { engine: 'tokenloom', threads, runs: [] };
   for (let round = 0; round < rounds; round++) {
     for (const side of [ours, ...peers]) {
-      side.runs.push(turn({ engine: side.engine, file, threads: side.threads, workloads }));
+      side.runs.push(await turn({ engine: side.engine, file, threads: side.threads, workloads }));
     }
   }
 
