@@ -7,17 +7,21 @@ use super::activations::Form;
 use super::{Cache, Isa, KernelSet, LANES};
 use crate::tensor::DType;
 
-/// How far ahead of the reads weights are requested. Decoding is bound by memory, and the hardware's own prefetcher
-/// stops at page borders.
-const PREFETCH_BYTES: usize = 1280;
+/// How far ahead of the reads weights are requested. The hardware's own prefetcher stops at page borders.
+const NEAR_BYTES: usize = 1280;
+const FAR_BYTES: usize = 8192;
 
 /// Requests the weights that will be read some time after cache line number `LINE` from `offset`.
 #[inline(always)]
 fn prefetch<S: Isa, const P: usize, const T: usize, const LINE: usize>(isa: S, panels: [*const u8; P], offset: usize) {
-    // With few tokens memory is the limit, and the second level can wait for more lines at once.
-    let into = if T <= 2 { Cache::Second } else { Cache::First };
     for p in 0..P {
-        isa.prefetch::<LINE>(panels[p].wrapping_add(offset + PREFETCH_BYTES), into);
+        // With four streams memory is the limit, and the second level can wait for more lines at once.
+        let into = if P == 4 { Cache::Second } else { Cache::First };
+        isa.prefetch::<LINE>(panels[p].wrapping_add(offset + NEAR_BYTES), into);
+        // Tiles with more arithmetic or fewer streams keep too few lines on their way to hide memory's delay.
+        if const { T > 4 || !S::WIDE } {
+            isa.prefetch::<LINE>(panels[p].wrapping_add(offset + FAR_BYTES), Cache::Second);
+        }
     }
 }
 
