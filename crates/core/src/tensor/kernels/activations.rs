@@ -13,6 +13,10 @@ use super::{Isa, KernelSet, LANES, dispatch, with_isa};
 use crate::tensor::formats::{BLOCK, Packing};
 use crate::tensor::{DType, PackedMatrix};
 
+/// A remainder's scale is its token's over `1 << REMAINDER_BITS`, so that a shift joins their integer sums.
+pub(super) const REMAINDER_BITS: usize = 8;
+const REMAINDER_STEPS: f32 = (1 << REMAINDER_BITS) as f32;
+
 /// 32 inputs rounded to bytes under one scale.
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
@@ -174,17 +178,30 @@ fn quantize<S: Isa>(
         let [low, high] = halves(isa, block);
         let (low, high) = (isa.mul(low, isa.splat(inverse)), isa.mul(high, isa.splat(inverse)));
         out[0].set(isa, [low, high], scale, weights);
-        if let Some(remainder) = out.get_mut(1) {
-            // A remainder is at most half a step.
-            let steps = isa.splat(254.0);
-            let low = isa.mul(isa.sub(low, isa.to_float(isa.round(low))), steps);
-            let high = isa.mul(isa.sub(high, isa.to_float(isa.round(high))), steps);
-            remainder.set(isa, [low, high], scale * (1.0 / 254.0), weights);
+        if let [rounded, remainder] = out {
+            remainder.set(isa, [remainder_of(isa, low), remainder_of(isa, high)], scale / REMAINDER_STEPS, weights);
+            if weights.1 == 0 {
+                rounded.take_sums(remainder);
+            }
         }
     }
 }
 
+/// What rounding takes from `values`, in a remainder's steps. Half a step would be 128 of those, one too many.
+#[inline(always)]
+fn remainder_of<S: Isa>(isa: S, values: S::F) -> S::F {
+    let steps = isa.mul(isa.sub(values, isa.to_float(isa.round(values))), isa.splat(REMAINDER_STEPS));
+    isa.max(isa.splat(-127.0), isa.min(isa.splat(127.0), steps))
+}
+
 impl ByteRecord {
+    /// Moves a remainder's f32 sums here, so that the minimums are multiplied once for both.
+    #[inline(always)]
+    fn take_sums(&mut self, remainder: &mut Self) {
+        let (own, other): ([f32; 2], [f32; 2]) = (cast(self.offsets), cast(std::mem::take(&mut remainder.offsets)));
+        self.offsets = cast([own[0] + other[0], own[1] + other[1]]);
+    }
+
     /// Rounds `values`, which are in units of `scale`, for weights with this group size and zero level.
     #[inline(always)]
     fn set<S: Isa>(&mut self, isa: S, values: [S::F; 2], scale: f32, (group, zero): (usize, i32)) {

@@ -153,7 +153,7 @@ impl<'a> Plan<'a> {
                         tile::multiply::<S, DTYPE, $panels, $tokens>(
                             isa,
                             &panels[run..],
-                            inputs,
+                            (inputs, self.tiling.parts == 2),
                             blocks,
                             &mut sums.0[run..],
                         )

@@ -121,6 +121,7 @@ impl<const VNNI: bool> Isa for Avx2<VNNI> {
             transmute::<__m128i, [i8; LANES]>(_mm_packs_epi16(_mm256_castsi256_si128(words), _mm256_extracti128_si256::<1>(words)))
         }
         fn sum_i8(bytes: [i8; LANES]) -> i32 { super::sum_i8_sse2(bytes) }
+        fn add_int(a: I, b: I) -> I { halves!(h => _mm256_add_epi32(a[h], b[h])) }
         fn and(a: I, b: I) -> I { halves!(h => _mm256_and_si256(a[h], b[h])) }
         fn xor(a: I, b: I) -> I { halves!(h => _mm256_xor_si256(a[h], b[h])) }
         fn shift_left(vector: I, bits: usize) -> I { halves!(h => _mm256_sllv_epi32(vector[h], _mm256_set1_epi32(bits as i32))) }

@@ -102,6 +102,7 @@ impl<const VNNI: bool, const BF16: bool> Isa for Avx512<VNNI, BF16> {
         fn load_i8(bytes: &[i8; LANES]) -> I { _mm512_cvtepi8_epi32(_mm_loadu_si128(bytes.as_ptr().cast())) }
         fn store_i8(vector: I) -> [i8; LANES] { transmute::<__m128i, [i8; LANES]>(_mm512_cvtepi32_epi8(vector)) }
         fn sum_i8(bytes: [i8; LANES]) -> i32 { super::sum_i8_sse2(bytes) }
+        fn add_int(a: I, b: I) -> I { _mm512_add_epi32(a, b) }
         fn and(a: I, b: I) -> I { _mm512_and_si512(a, b) }
         fn xor(a: I, b: I) -> I { _mm512_xor_si512(a, b) }
         fn shift_left(vector: I, bits: usize) -> I { _mm512_sllv_epi32(vector, _mm512_set1_epi32(bits as i32)) }

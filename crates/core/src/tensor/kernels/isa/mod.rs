@@ -77,6 +77,7 @@ pub(crate) trait Isa: Copy {
     /// One byte from each lane, which must fit.
     fn store_i8(self, vector: Self::I) -> [i8; LANES];
     fn sum_i8(self, bytes: [i8; LANES]) -> i32;
+    fn add_int(self, a: Self::I, b: Self::I) -> Self::I;
     fn and(self, a: Self::I, b: Self::I) -> Self::I;
     fn xor(self, a: Self::I, b: Self::I) -> Self::I;
     fn shift_left(self, vector: Self::I, bits: usize) -> Self::I;

@@ -140,6 +140,7 @@ impl<const SDOT: bool> Isa for Neon<SDOT> {
             transmute::<int8x16_t, [i8; LANES]>(vmovn_high_s16(vmovn_s16(low), high))
         }
         fn sum_i8(bytes: [i8; LANES]) -> i32 { i32::from(vaddlvq_s8(vld1q_s8(bytes.as_ptr()))) }
+        fn add_int(a: I, b: I) -> I { quarters!(q => vaddq_s32(a[q], b[q])) }
         fn and(a: I, b: I) -> I { quarters!(q => vandq_s32(a[q], b[q])) }
         fn xor(a: I, b: I) -> I { quarters!(q => veorq_s32(a[q], b[q])) }
         fn shift_left(vector: I, bits: usize) -> I { quarters!(q => vshlq_s32(vector[q], vdupq_n_s32(bits as i32))) }

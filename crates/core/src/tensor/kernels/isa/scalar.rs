@@ -62,6 +62,7 @@ impl Isa for Scalar {
         fn load_bytes(bytes: &[u8; 4 * LANES]) -> I { i32::from_le_bytes(bytes.as_chunks().0[i]) }
         fn load_i8(bytes: &[i8; LANES]) -> I { i32::from(bytes[i]) }
         fn store_i8(vector: I) -> [i8; LANES] { vector[i] as i8 }
+        fn add_int(a: I, b: I) -> I { a[i].wrapping_add(b[i]) }
         fn and(a: I, b: I) -> I { a[i] & b[i] }
         fn xor(a: I, b: I) -> I { a[i] ^ b[i] }
         fn shift_left(vector: I, bits: usize) -> I { vector[i] << bits }

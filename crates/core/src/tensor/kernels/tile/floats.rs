@@ -11,7 +11,7 @@ use crate::tensor::kernels::{Isa, LANES, LINE_BYTES, at, unroll};
 pub(super) unsafe fn multiply<S: Isa, const DTYPE: usize, const P: usize, const T: usize>(
     isa: S,
     panels: [*const u8; P],
-    (inputs, width): Inputs,
+    (inputs, width, _): Inputs,
     blocks: usize,
 ) -> [[S::F; P]; T] {
     let dtype = const { DType::ALL[DTYPE] };

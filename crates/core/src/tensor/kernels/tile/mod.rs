@@ -26,6 +26,7 @@ fn prefetch<S: Isa, const P: usize, const T: usize, const LINE: usize>(isa: S, p
 }
 
 /// Multiplies the first `P` `panels`, of type `DType::ALL[DTYPE]`, with one tile of `inputs` into `out`, `[panel][token]`.
+/// Where the inputs are `paired`, each odd slot is the remainder of the one before, and only the sum of their results counts.
 ///
 /// # Safety
 /// Each panel must hold `blocks` blocks, and `inputs` `blocks * T` records of the form that the type takes on `S`.
@@ -33,7 +34,7 @@ fn prefetch<S: Isa, const P: usize, const T: usize, const LINE: usize>(isa: S, p
 pub(super) unsafe fn multiply<S: Isa, const DTYPE: usize, const P: usize, const T: usize>(
     isa: S,
     panels: &[*const u8],
-    inputs: *const u8,
+    (inputs, paired): (*const u8, bool),
     blocks: usize,
     out: &mut [[[f32; LANES]; 8]],
 ) {
@@ -43,7 +44,7 @@ pub(super) unsafe fn multiply<S: Isa, const DTYPE: usize, const P: usize, const 
             #[inline(always)]
             || {
                 // SAFETY: the caller's promise.
-                let sums = unsafe { multiply_part::<S, DTYPE, P, T>(isa, panels, (inputs, T), blocks) };
+                let sums = unsafe { multiply_part::<S, DTYPE, P, T>(isa, panels, (inputs, T, paired), blocks) };
                 for t in 0..T {
                     for p in 0..P {
                         out[p][t] = isa.store(sums[t][p]);
@@ -56,14 +57,15 @@ pub(super) unsafe fn multiply<S: Isa, const DTYPE: usize, const P: usize, const 
     for (panel, out) in panels.into_iter().zip(out) {
         for t in 0..T {
             // SAFETY: the caller's promise, for one panel and one token of the tile.
-            out[t] =
-                isa.store(unsafe { multiply_one::<S, DTYPE>(isa, panel, (inputs.add(t * record_bytes), T), blocks) });
+            out[t] = isa.store(unsafe {
+                multiply_one::<S, DTYPE>(isa, panel, (inputs.add(t * record_bytes), T, false), blocks)
+            });
         }
     }
 }
 
-/// The records of some tokens, and the width of the tile that they are in.
-type Inputs = (*const u8, usize);
+/// The records of some tokens, the width of the tile that they are in, and whether they are paired.
+type Inputs = (*const u8, usize, bool);
 
 /// # Safety
 /// As for [`multiply`].

@@ -5,7 +5,7 @@
 use super::{Inputs, prefetch};
 use crate::tensor::DType;
 use crate::tensor::formats::{Packing, byte_mask};
-use crate::tensor::kernels::activations::ByteRecord;
+use crate::tensor::kernels::activations::{ByteRecord, REMAINDER_BITS};
 use crate::tensor::kernels::{Isa, LANES, LINE_BYTES, at, unroll};
 
 /// The running sums of `P` panels of type `DType::ALL[DTYPE]` and `T` tokens.
@@ -18,6 +18,7 @@ pub(super) struct Tile<S: Isa, const DTYPE: usize, const P: usize, const T: usiz
     /// The current block of each panel, and the start of its unit.
     blocks: [*const u8; P],
     headers: [*const u8; P],
+    paired: bool,
 }
 
 impl<S: Isa, const DTYPE: usize, const P: usize, const T: usize> Tile<S, DTYPE, P, T> {
@@ -37,11 +38,11 @@ impl<S: Isa, const DTYPE: usize, const P: usize, const T: usize> Tile<S, DTYPE, 
     pub unsafe fn multiply(
         isa: S,
         panels: [*const u8; P],
-        (mut inputs, width): Inputs,
+        (mut inputs, width, paired): Inputs,
         blocks: usize,
     ) -> [[S::F; P]; T] {
         let (sums, zeros) = ([[isa.splat(0.0); P]; T], [[isa.splat_int(0); P]; T]);
-        let mut tile = Self { sums, totals: zeros, narrow: zeros, blocks: panels, headers: panels };
+        let mut tile = Self { sums, totals: zeros, narrow: zeros, blocks: panels, headers: panels, paired };
         for _ in 0..blocks / const { Self::PACKING.blocks_per_unit() } {
             tile.headers = tile.blocks;
             tile.advance(const { Self::PACKING.header_bytes() });
@@ -178,12 +179,32 @@ impl<S: Isa, const DTYPE: usize, const P: usize, const T: usize> Tile<S, DTYPE, 
     /// As for [`Self::step`].
     #[inline(always)]
     unsafe fn close_group(&mut self, isa: S, records: &[ByteRecord; T], group: usize) {
+        // SAFETY: the caller's promise.
+        unsafe {
+            if T > 1 && self.paired {
+                self.close_slots::<2>(isa, records, group);
+            } else {
+                self.close_slots::<1>(isa, records, group);
+            }
+        }
+    }
+
+    /// Joins the totals of each `PARTS` slots while they are integers, and scales them into the first one's sum.
+    ///
+    /// # Safety
+    /// As for [`Self::step`].
+    #[inline(always)]
+    unsafe fn close_slots<const PARTS: usize>(&mut self, isa: S, records: &[ByteRecord; T], group: usize) {
         for p in 0..P {
             // SAFETY: the caller's promise.
             let (scale, min) = unsafe { self.scales(isa, p, group) };
-            for t in 0..T {
-                let sum = &mut self.sums[t][p];
-                *sum = isa.fma(isa.to_float(self.totals[t][p]), isa.mul(scale, isa.splat(records[t].scale)), *sum);
+            for token in 0..T / PARTS {
+                let (t, last) = (token * PARTS, (token + 1) * PARTS - 1);
+                let (sum, mut total) = (&mut self.sums[t][p], self.totals[t][p]);
+                if const { PARTS == 2 } {
+                    total = isa.add_int(isa.shift_left(total, REMAINDER_BITS), self.totals[last][p]);
+                }
+                *sum = isa.fma(isa.to_float(total), isa.mul(scale, isa.splat(records[last].scale)), *sum);
                 if const { Self::PACKING.has_min } {
                     *sum = isa.fma(min, isa.with_bits(isa.splat_int(records[t].offsets[group])), *sum);
                 }
