@@ -89,9 +89,11 @@ for (const name of chosen) {
   console.log(`${result}\n`);
   const page = path('../docs/performance.md');
   const markers = new RegExp(`<!-- ${name} -->.*<!-- /${name} -->`, 's');
-  const filled = `<!-- ${name} -->\n${result}\n<!-- /${name} -->`;
+  const filled = `<!-- ${name} -->\n\n${result}\n\n<!-- /${name} -->`;
   writeFileSync(
     page,
     readFileSync(page, 'utf8').replace(markers, () => filled),
   );
+  // The linter wants the tables' columns aligned.
+  script('../node_modules/@biomejs/biome/bin/biome', 'format', '--write', page);
 }
