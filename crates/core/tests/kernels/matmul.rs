@@ -103,7 +103,8 @@ fn every_format_matches_f64_around_every_tile_edge() {
         let widths =
             if dtype.is_float() { [1, 31, 32, 33, 161] } else { [1, 2, 1, 3, 1].map(|n| n * dtype.block_len()) };
         let rows = [1, 15, 16, 17, 31, 32, 33, 63, 64, 65, 81];
-        let cases = (1..=17).map(|tokens| (rows[tokens % rows.len()], tokens)).chain(rows.map(|rows| (rows, 1)));
+        let batches = (1..=17).chain([23, 24, 25, 27, 29, 49]);
+        let cases = batches.map(|tokens| (rows[tokens % rows.len()], tokens)).chain(rows.map(|rows| (rows, 1)));
         for (case, (rows, tokens)) in cases.enumerate() {
             let weights = Weights::new(&mut rng, dtype, rows, widths[case % widths.len()], None);
             let input = exact_inputs(&mut rng, tokens, weights.shape.cols);
@@ -122,10 +123,11 @@ fn the_largest_levels_and_inputs_overflow_nothing() {
     for dtype in DType::ALL.into_iter().filter(|dtype| !dtype.is_float()) {
         for (fill, value) in [(0xff, 1.0), (0xff, -1.0), (0x80, -1.0), (0x7f, 1.0), (0x11, 0.0)] {
             let weights = Weights::new(&mut rng, dtype, 16, 256, Some(fill));
-            let (matrix, input) = (weights.pack(&computes[0]), [value; 256]);
-            for compute in &computes {
+            let matrix = weights.pack(&computes[0]);
+            for (compute, tokens) in computes.iter().flat_map(|compute| [(compute, 1), (compute, 10)]) {
+                let input = vec![value; tokens * 256];
                 // Looser than above: a level times a scale can nearly cancel the minimum, which shrinks the sizes.
-                let case = (compute.kernels(), dtype, fill, value);
+                let case = (compute.kernels(), dtype, fill, value, tokens);
                 assert_product(&multiply(compute, &input, &matrix, None), &weights.multiply(&input), 1e-4, case);
             }
         }
@@ -163,9 +165,9 @@ fn a_token_has_the_same_bits_in_any_batch_on_any_threads() {
     for (alone, together) in computes(1).iter().zip(computes(3)) {
         for dtype in DType::ALL {
             let matrix = Weights::new(&mut rng, dtype, 70, 256, None).pack(alone);
-            let input = random_values(&mut rng, 13 * 256, 2.0);
+            let input = random_values(&mut rng, 35 * 256, 2.0);
             let one_by_one: Vec<f32> = input.chunks(256).flat_map(|row| multiply(alone, row, &matrix, None)).collect();
-            for tokens in [2, 3, 5, 13] {
+            for tokens in [2, 3, 5, 13, 35] {
                 let batch = multiply(&together, &input[..tokens * 256], &matrix, None);
                 assert_eq!(bits(&batch), bits(&one_by_one[..tokens * 70]), "{:?} {dtype:?}", alone.kernels());
             }
@@ -183,7 +185,7 @@ fn sixteen_bit_activations_are_nearly_exact_and_the_same_in_any_batch() {
             let weights = [dtype, DType::ALL[(dtype as usize + 14) % 15]]
                 .map(|dtype| Weights::new(&mut rng, dtype, 35, 256, None));
             let matrices = weights.each_ref().map(|weights| weights.pack(&compute));
-            let input = random_values(&mut rng, 7 * 256, 3.0);
+            let input = random_values(&mut rng, 15 * 256, 3.0);
             let mut run = |input: &[f32]| {
                 let [mut first, mut second] = [(); 2].map(|()| vec![0.0; input.len() / 256 * 35]);
                 let mut products = [(0, &mut first), (1, &mut second)].map(|(index, out)| Product {

@@ -6,6 +6,7 @@ use std::ops::Range;
 
 use super::activations::InputLayout;
 use super::matmul::{Plan, SUMS};
+use super::tiling::STAGED_SLOTS;
 use super::{Activation, Isa, LANES, dispatch};
 use crate::tensor::formats::BLOCK;
 use crate::tensor::threads::Disjoint;
@@ -20,7 +21,7 @@ pub(crate) struct Expansion<'a> {
 }
 
 /// The outputs of one pair of bands and one tile, a block for each run and token: `[run][token]`.
-type Blocks = [[f32; BLOCK]; 16];
+type Blocks = [[f32; BLOCK]; STAGED_SLOTS];
 
 impl Expansion<'_> {
     /// Computes some pairs of bands, for all tokens.
@@ -28,7 +29,7 @@ impl Expansion<'_> {
     /// # Safety
     /// No other thread may write these pairs into `out` meanwhile.
     pub unsafe fn run(&self, pairs: Range<usize>, out: &Disjoint<u32>) {
-        thread_local!(static BLOCKS: RefCell<[Blocks; 2]> = const { RefCell::new([[[0.0; BLOCK]; 16]; 2]) });
+        thread_local!(static BLOCKS: RefCell<[Blocks; 2]> = const { RefCell::new([[[0.0; BLOCK]; STAGED_SLOTS]; 2]) });
         let (set, tiling, words) = (self.up.set, self.up.tiling, self.layout.form.record_words());
         BLOCKS.with_borrow_mut(|[gate, up]| {
             for band in pairs.map(|pair| 2 * pair).take_while(|band| *band < self.up.bands()) {
@@ -71,7 +72,7 @@ impl Expansion<'_> {
                         let row = plan.row(band + half, run);
                         let bias = plan.bias(isa, row);
                         for index in 0..tokens {
-                            let total = isa.add(plan.total(isa, &sums.0[run], index), bias);
+                            let total = isa.add(plan.total(isa, sums.of_run(run), index), bias);
                             let value = if row < self.layout.cols { total } else { isa.splat(0.0) };
                             blocks[run * tokens + index].as_chunks_mut::<LANES>().0[half] = isa.store(value);
                         }

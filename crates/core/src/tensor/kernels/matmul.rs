@@ -14,9 +14,16 @@ use crate::tensor::formats::with_const_dtype;
 use crate::tensor::threads::Disjoint;
 use crate::tensor::{Affine, DType};
 
-/// The sums of one band and one tile: `[run][slot]`.
+/// The sums of one band and one tile: `[run][slot]`. A tile of one panel may have more slots, and take the other runs' room.
 #[repr(align(64))]
-pub(super) struct Sums(pub [[[f32; LANES]; 8]; 4]);
+pub(super) struct Sums([[[f32; LANES]; 8]; 4]);
+
+impl Sums {
+    #[inline(always)]
+    pub fn of_run(&self, run: usize) -> &[[f32; LANES]] {
+        self.0[run..].as_flattened()
+    }
+}
 
 // Kept for each thread: clearing them for each task would cost a small model several percent.
 thread_local!(pub(super) static SUMS: RefCell<Sums> = const { RefCell::new(Sums([[[0.0; LANES]; 8]; 4])) });
@@ -76,7 +83,7 @@ impl<'a> Plan<'a> {
 
     /// The result of the tile's token number `index`, from the sums of one run.
     #[inline(always)]
-    pub(super) fn total<S: Isa>(&self, isa: S, slots: &[[f32; LANES]; 8], index: usize) -> S::F {
+    pub(super) fn total<S: Isa>(&self, isa: S, slots: &[[f32; LANES]], index: usize) -> S::F {
         match self.tiling.parts {
             1 => isa.load(&slots[index]),
             _ => isa.add(isa.load(&slots[2 * index]), isa.load(&slots[2 * index + 1])),
@@ -107,10 +114,10 @@ impl<'a> Plan<'a> {
                         }
                     }
                     self.multiply(band, tile, sums);
-                    for (run, sums) in sums.0[..tile_panels].iter().enumerate() {
+                    for run in 0..tile_panels {
                         let (row, bias) = (self.row(band, run), self.bias(isa, self.row(band, run)));
                         for (index, token) in tokens.clone().enumerate().take_while(|_| row < rows) {
-                            let result = isa.store(isa.add(self.total(isa, sums, index), bias));
+                            let result = isa.store(isa.add(self.total(isa, sums.of_run(run), index), bias));
                             // SAFETY: the caller's promise.
                             let out = unsafe { out.part(token * rows + row..token * rows + rows.min(row + LANES)) };
                             match out.first_chunk_mut() {
@@ -180,7 +187,19 @@ impl<'a> Plan<'a> {
             match self.tiling.width(tile) {
                 1 => run!(2 x 1),
                 2 => run!(1 x 2),
-                _ => run!(1 x 4),
+                4 => run!(1 x 4),
+                width => {
+                    if const { !DType::ALL[DTYPE].is_float() } {
+                        let (inputs, sums) = ((inputs, width, self.tiling.parts == 2), sums.0.as_flattened_mut());
+                        // SAFETY: as in `run`; a band of these tiles is one panel.
+                        unsafe { tile::multiply_staged::<S, DTYPE>(isa, panels[0], inputs, blocks, sums) }
+                    } else if const { matches!(DType::ALL[DTYPE], DType::F32) } {
+                        assert_eq!(width, 6);
+                        run!(1 x 6)
+                    } else {
+                        unreachable!("tiles of 16-bit floats have four slots at most")
+                    }
+                }
             }
         }
     }

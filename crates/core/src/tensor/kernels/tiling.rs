@@ -6,6 +6,9 @@ use super::activations::Form;
 use super::{Isa, KernelSet, with_isa};
 use crate::tensor::{Affine, DType};
 
+/// Slots that share the unpacking of a block, on sets that are not [`Isa::WIDE`]. No tile has more sums.
+pub(super) const STAGED_SLOTS: usize = 24;
+
 /// How finely inputs are rounded to meet quantized or BF16 weights. F32 and F16 weights always meet f32 inputs.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum ActivationBits {
@@ -41,6 +44,10 @@ impl Tiling {
             true if tokens * parts <= 2 => (4, 2),
             true => (2, 8),
             false if tokens * parts == 1 => (2, 2),
+            // With eight slots, staging a block costs the common formats more than unpacking it twice.
+            false if tokens * parts > 8 && !dtypes().any(DType::is_float) => (1, STAGED_SLOTS),
+            // Weights that must be converted leave too few registers for six tokens.
+            false if tokens * parts > 8 && dtypes().all(|dtype| dtype == DType::F32) => (1, 6),
             false => (1, 4),
         };
         Self { tokens, parts, tile_slots, tile_panels }

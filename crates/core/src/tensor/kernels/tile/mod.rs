@@ -1,7 +1,9 @@
 //! The inner loops of a matrix product: `P` panels of weights times `T` tokens, summed in registers.
 
+mod block;
 mod floats;
 mod quantized;
+mod staged;
 
 use super::activations::Form;
 use super::{Cache, Isa, KernelSet, LANES};
@@ -62,6 +64,25 @@ pub(super) unsafe fn multiply<S: Isa, const DTYPE: usize, const P: usize, const 
             });
         }
     }
+}
+
+/// Like [`multiply`] for one panel of a block format and a tile of any even width, into `out`, `[token]`.
+///
+/// # Safety
+/// As for [`multiply`].
+#[inline(always)]
+pub(super) unsafe fn multiply_staged<S: Isa, const DTYPE: usize>(
+    isa: S,
+    panel: *const u8,
+    inputs: Inputs,
+    blocks: usize,
+    out: &mut [[f32; LANES]],
+) {
+    isa.enter(
+        #[inline(always)]
+        // SAFETY: the caller's promise.
+        || unsafe { staged::Stage::<S, DTYPE>::multiply(isa, panel, inputs, blocks, out) },
+    );
 }
 
 /// The records of some tokens, the width of the tile that they are in, and whether they are paired.
