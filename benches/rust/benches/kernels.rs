@@ -72,7 +72,9 @@ fn rows(criterion: &mut Criterion) {
     let (input, mut row) = (values(4 * WIDTH), values(4 * WIDTH));
     for (name, kernel) in kernels {
         bench(criterion, name, input.len(), |compute| {
-            row.copy_from_slice(&input);
+            // Not `memcpy`, which on some AMD CPUs takes longer than the kernels when two buffers nearly alias.
+            let one = black_box(1.0);
+            row.iter_mut().zip(&input).for_each(|(value, input)| *value = input * one);
             kernel(compute.kernels(), black_box(&mut row), &input);
         });
     }
