@@ -20,6 +20,8 @@ const [source] = positionals;
 const [rounds, tokens] = [Number(flags.rounds), Number(flags.tokens)];
 const PLAIN = { maxNewTokens: tokens, temperature: 0, repetitionPenalty: 1, ignoreEos: true, speculate: false };
 const PAIRS_PER_ROUND = 6;
+/** Sampling costs the same at every step, so its runs can be this many times shorter, and as many times more. */
+const SAMPLING_SPLIT = 8;
 const SAMPLERS = {
   'top-k 40 and top-p 0.95': { temperature: 0.8, topK: 40, topP: 0.95, seed: 1 },
   'top-p 0.95 alone': { temperature: 0.8, topK: 0, topP: 0.95, seed: 1 },
@@ -46,12 +48,12 @@ async function repeated(measure, times = rounds) {
  * The median milliseconds for each token under `base`, and the median ratio of `other` to it. A few percent are less
  * than the machine's noise, so this takes many pairs, in alternating order.
  */
-async function compare(model, prompt, base, other) {
+async function compare(model, prompt, base, other, count = PAIRS_PER_ROUND * rounds) {
   const run = async (config) => 1000 / (await model.generate(prompt, config)).timing.tokensPerSecond;
   const pair = async (round) =>
     round % 2 ? [await run(other), await run(base)].reverse() : [await run(base), await run(other)];
   const pairs = [];
-  while (pairs.length < PAIRS_PER_ROUND * rounds) pairs.push(await onQuietHost(() => pair(pairs.length)));
+  while (pairs.length < count) pairs.push(await onQuietHost(() => pair(pairs.length)));
   return { baseMs: median(pairs.map(([ms]) => ms)), ratio: median(pairs.map(([first, second]) => second / first)) };
 }
 
@@ -122,9 +124,10 @@ async function sampling(model) {
   const shape = { hiddenSize: 32, intermediateSize: 32, numHiddenLayers: 1, numAttentionHeads: 1 };
   // With next to no layers the sampler stands out of the noise. Its nearly flat logits are top-p's worst case.
   const wide = await createModel({ ...shape, vocabSize: 262_144, maxPositionEmbeddings: 4096 }, { quantize: 'int4' });
-  const rows = [];
+  const [rows, brief] = [[], { ...PLAIN, maxNewTokens: Math.ceil(tokens / SAMPLING_SPLIT) + 1 }];
+  const pairs = PAIRS_PER_ROUND * rounds * SAMPLING_SPLIT;
   for (const [name, config] of Object.entries(SAMPLERS)) {
-    const { ratio } = await compare(model, 'The', PLAIN, { ...PLAIN, ...config });
+    const { ratio } = await compare(model, 'The', brief, { ...brief, ...config }, pairs);
     rows.push(row(`Cost of ${name} against greedy`, ratio - 1, percent(ratio), 'under 5%'));
     const alone = await compare(wide, 'The', PLAIN, { ...PLAIN, ...config });
     const micros = alone.baseMs * (alone.ratio - 1) * 1000;
@@ -212,7 +215,7 @@ async function main() {
   const { architecture, parameters, vocabSize, kernel, threads } = model.info;
   const facts = `${(parameters / 1e6).toFixed(0)}M parameters, a vocabulary of ${vocabSize.toLocaleString('en')}`;
   console.log(
-    `${architecture}, ${facts}; ${kernel} on ${threads} threads. Medians of ${rounds} runs of ${tokens} tokens, and for speculation and sampling of ${PAIRS_PER_ROUND * rounds} pairs.\n`,
+    `${architecture}, ${facts}; ${kernel} on ${threads} threads. Medians of ${rounds} runs of ${tokens} tokens, and for speculation and sampling of ${PAIRS_PER_ROUND * rounds} pairs of runs, or ${SAMPLING_SPLIT} times as many shorter ones.\n`,
   );
   console.log('| Measure | Result | Target |\n| --- | --- | --- |');
   for (const { name, result, target } of rows) console.log(`| ${name} | ${result} | ${target} |`);
