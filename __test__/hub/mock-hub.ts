@@ -26,9 +26,10 @@ async function listen(handle) {
 /**
  * A hub with one repository, and an empty cache; the environment points at both until the test ends.
  * Like the real one, it pages its listings and redirects large files to another host.
+ * Without `hasTrees` it is a mirror that gives only the names of the files.
  * `hub.fault(request, response, bytes)` sees each request first, and returns true if it has answered.
  */
-export async function mockHub(files) {
+export async function mockHub(files, { hasTrees = true } = {}) {
   const [commits, revisions] = [new Map(), new Map()];
   const hub = {
     requests: [],
@@ -78,7 +79,9 @@ export async function mockHub(files) {
     const refuse = (status, code) => response.writeHead(status, { 'x-error-code': code }).end();
     if (repo !== REPO) return refuse(401, 'RepoNotFound');
     if (!commit) return refuse(404, 'RevisionNotFound');
-    if (kind === 'revision') return response.end(JSON.stringify({ id: repo, sha: commit }));
+    const siblings = [...commits.get(commit).keys()].map((rfilename) => ({ rfilename }));
+    if (kind === 'revision') return response.end(JSON.stringify({ id: repo, sha: commit, siblings }));
+    if (kind === 'tree' && !hasTrees) return response.writeHead(404).end();
     if (kind === 'tree') return sendTree(response, url, commits.get(commit));
     response.setHeader('x-repo-commit', commit);
     if (!bytes) return refuse(404, 'EntryNotFound');

@@ -7,6 +7,10 @@ import type { HubSettings } from './settings.js';
 
 const LISTING_FORMAT = 1;
 
+/** huggingface_hub reads `COMMIT.json` and needs every entry whole, so a listing made from names has its own file. */
+const LISTING_SUFFIXES = { tree: '.json', names: '.tokenloom.json' };
+type ListingKind = keyof typeof LISTING_SUFFIXES;
+
 /** Makes a file under another name first, so that nobody sees it half made. */
 async function createAtomically(path: string, create: (temporary: string) => Promise<void>): Promise<void> {
   await mkdir(dirname(path), { recursive: true });
@@ -61,18 +65,12 @@ export class RepoCache {
   }
 
   async listingOf(commit: string): Promise<Listing | undefined> {
-    try {
-      const text = await readFile(this.#listingPath(commit), 'utf8');
-      const saved = JSON.parse(text) as { format_version: number; files: Record<string, FileEntry> };
-      return saved.format_version === LISTING_FORMAT ? new Map(Object.entries(saved.files)) : undefined;
-    } catch {
-      return undefined;
-    }
+    return (await this.#readListing(commit, 'tree')) ?? this.#readListing(commit, 'names');
   }
 
-  async saveListing(commit: string, listing: Listing): Promise<void> {
+  async saveListing(commit: string, listing: Listing, kind: ListingKind): Promise<void> {
     const text = JSON.stringify({ format_version: LISTING_FORMAT, files: Object.fromEntries(listing) });
-    await createAtomically(this.#listingPath(commit), (path) => writeFile(path, text));
+    await createAtomically(this.#listingPath(commit, kind), (path) => writeFile(path, text));
   }
 
   /** The paths that a snapshot holds. */
@@ -92,7 +90,17 @@ export class RepoCache {
     });
   }
 
-  #listingPath(commit: string): string {
-    return join(this.#folder, 'trees', `${commit}.json`);
+  async #readListing(commit: string, kind: ListingKind): Promise<Listing | undefined> {
+    try {
+      const text = await readFile(this.#listingPath(commit, kind), 'utf8');
+      const saved = JSON.parse(text) as { format_version: number; files: Record<string, FileEntry | null> };
+      return saved.format_version === LISTING_FORMAT ? new Map(Object.entries(saved.files)) : undefined;
+    } catch {
+      return undefined;
+    }
+  }
+
+  #listingPath(commit: string, kind: ListingKind): string {
+    return join(this.#folder, 'trees', commit + LISTING_SUFFIXES[kind]);
   }
 }

@@ -1,3 +1,4 @@
+import { buffer } from 'node:stream/consumers';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { invalidArgument, ModelLoadError } from '../errors.js';
 import type { HubReference } from './reference.js';
@@ -6,6 +7,8 @@ import type { HubSettings } from './settings.js';
 const MAX_REDIRECTS = 10;
 const RETRY_DELAYS_MS = [250, 500, 1000, 2000];
 const MAX_RETRY_AFTER_MS = 60_000;
+
+type Method = 'GET' | 'HEAD';
 
 /** A failure that may pass: a broken connection, a timeout, or a server that is busy. */
 export class TransientError extends ModelLoadError {
@@ -58,7 +61,19 @@ export class HubConnection {
   }
 
   /** One GET. `target` is a URL, or a path on the hub. The body must be read, at least in part. */
-  async get(target: string, headers: Record<string, string> = {}): Promise<HubResponse> {
+  get(target: string, headers: Record<string, string> = {}): Promise<HubResponse> {
+    return this.#request('GET', target, headers);
+  }
+
+  /** The headers that describe a file. */
+  async head(target: string): Promise<Headers> {
+    const { headers, body } = await this.#request('HEAD', target, { 'accept-encoding': 'identity' });
+    // Reading the empty body ends the request.
+    await buffer(body);
+    return headers;
+  }
+
+  async #request(method: Method, target: string, headers: Record<string, string>): Promise<HubResponse> {
     const { endpoint, timeoutMs } = this.#settings;
     const { signal } = this;
     signal.throwIfAborted();
@@ -92,7 +107,8 @@ export class HubConnection {
       }
     }
     try {
-      const response = await this.#follow(target.startsWith('/') ? endpoint + target : target, headers, request.signal);
+      const url = target.startsWith('/') ? endpoint + target : target;
+      const response = await this.#follow(method, url, headers, request.signal);
       return { status: response.status, headers: response.headers, body: read(response) };
     } catch (error) {
       const explained = explain(error);
@@ -102,7 +118,12 @@ export class HubConnection {
   }
 
   /** Follows redirects by hand, so that the token goes to the hub's own origin and nowhere else. */
-  async #follow(first: string, headers: Record<string, string>, signal: AbortSignal): Promise<Response> {
+  async #follow(
+    method: Method,
+    first: string,
+    headers: Record<string, string>,
+    signal: AbortSignal,
+  ): Promise<Response> {
     const { endpoint, token } = this.#settings;
     // Checked here because fetch would quote the token in its error.
     if (token && !/^[!-~]+$/.test(token)) throw invalidArgument('HF_TOKEN holds characters that no token has');
@@ -114,8 +135,10 @@ export class HubConnection {
         ...(isHub && token && { authorization: `Bearer ${token}` }),
         ...headers,
       };
-      const response = await fetch(url, { headers: sent, redirect: 'manual', signal });
-      if (response.ok) return response;
+      const response = await fetch(url, { method, headers: sent, redirect: 'manual', signal });
+      // The hub describes a large file in its redirect; the storage behind it has hashes of another kind.
+      const isDescribed = method === 'HEAD' && response.status < 400 && response.headers.has('x-linked-size');
+      if (response.ok || isDescribed) return response;
       await response.body?.cancel();
       const location = response.headers.get('location');
       if (response.status >= 400 || location === null) throw this.#refusal(response, url, isHub);
@@ -136,11 +159,15 @@ export class HubConnection {
     }
     if (!isHub) return new ModelLoadError('DOWNLOAD_FAILED', answer);
     if (code === 'GatedRepo' || status === 403) {
+      const cause = code === 'GatedRepo' ? 'is gated' : 'is gated, or blocked by a proxy or mirror';
       const advice = `accept its terms at ${endpoint}/${repo}, and ${logIn}`;
-      return new ModelLoadError('DOWNLOAD_FAILED', `${repo} is gated (HTTP ${status}): ${advice}`);
+      return new ModelLoadError('DOWNLOAD_FAILED', `${repo} ${cause} (HTTP ${status}): ${advice}`);
     }
     if (code === 'RevisionNotFound') return new ModelLoadError('NOT_FOUND', `${repo} has no revision ${revision}`);
-    if (code === 'EntryNotFound') return new ModelLoadError('NOT_FOUND', `${url.origin}${url.pathname} does not exist`);
+    // Mirrors send no error codes.
+    if (code === 'EntryNotFound' || (status === 404 && code === null && url.pathname.includes(`/${repo}/resolve/`))) {
+      return new ModelLoadError('NOT_FOUND', `${url.origin}${url.pathname} does not exist`);
+    }
     // The hub answers 401 for a repository that does not exist, so as not to reveal the private ones.
     if (status === 401 || status === 404) {
       const advice = `check the spelling; if it is private or gated, ${logIn}`;

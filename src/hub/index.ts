@@ -2,7 +2,7 @@ import { ModelLoadError, TokenloomError } from '../errors.js';
 import type { ResolveOptions } from '../source.js';
 import { RepoCache } from './cache.js';
 import { HubConnection } from './http.js';
-import { fetchCommit, fetchListing } from './listing.js';
+import { fetchListing, fetchRevision, type Revision } from './listing.js';
 import { planFiles } from './plan.js';
 import type { HubReference } from './reference.js';
 import { hubSettings } from './settings.js';
@@ -38,23 +38,34 @@ async function resolve(task: HubTask): Promise<string> {
   }
 
   const connection = new HubConnection(settings, reference, options.signal ?? new AbortController().signal);
-  const askForCommit = () => fetchCommit(connection, reference);
-  let commit: string;
+  const askForRevision = () => fetchRevision(connection, reference);
+  let revision: Revision;
   try {
-    commit = await (fallback === undefined ? connection.retrying(askForCommit) : askForCommit());
+    revision = await (fallback === undefined ? connection.retrying(askForRevision) : askForRevision());
   } catch (error) {
     if (fallback !== undefined && error instanceof ModelLoadError) return fallback;
     throw error;
   }
-  const listing = await fetchListing(connection, reference.repo, commit);
+  const { commit, names } = revision;
+  const tree = await fetchListing(connection, reference.repo, commit);
+  const listing = tree ?? (await cache.listingOf(commit)) ?? names;
+  if (listing === undefined) {
+    if (fallback !== undefined) return fallback;
+    const advice = 'download the model with `hf download`, and name its folder';
+    throw new ModelLoadError(
+      'DOWNLOAD_FAILED',
+      `${settings.endpoint} does not list the files of ${reference.repo}; ${advice}`,
+    );
+  }
   const plan = planFiles(Array.from(listing.keys()), reference, options.need === 'tokenizer');
   const snapshot = new Snapshot(task, commit, listing);
   const path = await snapshot.fetch(plan);
   // The revision moves only once its files are here, so an update that fails leaves the old model in use.
   const isWhole = (options.need ?? 'model') === 'model';
   if (isWhole || (plan.settings.length > 0 && [undefined, commit].includes(await cache.commitOf(reference.revision)))) {
+    const savingListing = cache.saveListing(commit, listing, tree === undefined ? 'names' : 'tree');
     // A read-only cache that holds the files is still of use.
-    await Promise.allSettled([cache.saveListing(commit, listing), cache.saveCommit(reference.revision, commit)]);
+    await Promise.allSettled([savingListing, cache.saveCommit(reference.revision, commit)]);
   }
   return path;
 }

@@ -13,8 +13,15 @@ export interface FileEntry {
   xet_hash?: string;
 }
 
-/** The files of one commit, by path. */
-export type Listing = Map<string, FileEntry>;
+/** The files of one commit, by path. On a mirror that lists only names, an entry is null until it is needed. */
+export type Listing = Map<string, FileEntry | null>;
+
+/** What a branch or tag stands for. */
+export interface Revision {
+  commit: string;
+  /** The names of its files, if the server gives them. */
+  names: Listing | undefined;
+}
 
 interface TreeItem {
   type?: string;
@@ -48,15 +55,43 @@ async function getJson(connection: HubConnection, repo: string, target: string) 
 }
 
 /** Asks once which commit the revision stands for. */
-export async function fetchCommit(connection: HubConnection, { repo, revision }: HubReference): Promise<string> {
+export async function fetchRevision(connection: HubConnection, { repo, revision }: HubReference): Promise<Revision> {
   const { json } = await getJson(connection, repo, `/api/models/${repo}/revision/${encodeURIComponent(revision)}`);
-  const commit = (json as { sha?: unknown } | null)?.sha;
+  const { sha: commit, siblings } = (json ?? {}) as { sha?: unknown; siblings?: unknown };
   if (!isCommit(commit)) throw notTheHub(repo);
-  return commit;
+  if (!Array.isArray(siblings)) return { commit, names: undefined };
+  const names: Listing = new Map();
+  for (const sibling of siblings as ({ rfilename?: unknown } | null)[]) {
+    const path = sibling?.rfilename;
+    if (typeof path === 'string' && isSafePath(path)) names.set(path, null);
+  }
+  return { commit, names };
 }
 
-/** All files of a commit, but for any whose path would leave the cache. */
-export async function fetchListing(connection: HubConnection, repo: string, commit: string): Promise<Listing> {
+/** The size and hash of one file, from the headers that huggingface_hub reads. */
+export async function fetchEntry(connection: HubConnection, repo: string, target: string): Promise<FileEntry> {
+  const headers = await connection.retrying(() => connection.head(target));
+  const length = headers.get('x-linked-size') ?? headers.get('content-length') ?? '';
+  if (!/^\d{1,15}$/.test(length)) throw notTheHub(repo);
+  const hash = (headers.get('x-linked-etag') ?? headers.get('etag') ?? '').replace(/^W\/|"/g, '');
+  return { size: Number(length), blob_id: hash, lfs_sha256: /^[\da-f]{64}$/.test(hash) ? hash : undefined };
+}
+
+/** All files of a commit, but for any whose path would leave the cache. Undefined from a mirror that has no trees. */
+export async function fetchListing(
+  connection: HubConnection,
+  repo: string,
+  commit: string,
+): Promise<Listing | undefined> {
+  try {
+    return await fetchTree(connection, repo, commit);
+  } catch (error) {
+    if (error instanceof ModelLoadError && error.code === 'NOT_FOUND') return undefined;
+    throw error;
+  }
+}
+
+async function fetchTree(connection: HubConnection, repo: string, commit: string): Promise<Listing> {
   const listing: Listing = new Map();
   let next: string | undefined = `/api/models/${repo}/tree/${commit}?recursive=true`;
   for (let pages = 0; next !== undefined; pages++) {

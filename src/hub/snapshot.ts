@@ -6,7 +6,7 @@ import type { RepoCache } from './cache.js';
 import { downloadBlob, fetchRange, type RemoteFile, sizeOf } from './download.js';
 import { standInFolder, writeStandIn } from './headers.js';
 import { HubConnection } from './http.js';
-import type { Listing } from './listing.js';
+import { fetchEntry, type Listing } from './listing.js';
 import { type Plan, shardsIn } from './plan.js';
 import type { HubReference } from './reference.js';
 import type { HubSettings } from './settings.js';
@@ -42,14 +42,24 @@ export class Snapshot {
 
   /** Fetches what the cache lacks, and returns the plan's entry. Weights come last, so they vouch for the rest. */
   async fetch(plan: Plan): Promise<string> {
+    await this.#describe(plan.settings);
     await this.#forEach(plan.settings, (path, connection) => this.#download(path, connection));
     const weights = await this.#weights(plan);
+    await this.#describe(weights);
     const { need = 'model', beforeWeights } = this.#task.options;
     if (weights.every((path) => this.#has(path))) return this.#path(plan.entry);
     if (need !== 'model') return this.#fetchHeaders(plan, weights);
     if (plan.settings.length > 0) await beforeWeights?.(this.#path(plan.entry));
     await this.#forEach(weights, (path, connection) => this.#download(path, connection));
     return this.#path(plan.entry);
+  }
+
+  /** Asks for the size and hash of the files that the listing only names. */
+  async #describe(paths: string[]): Promise<void> {
+    const unknown = paths.filter((path) => this.#listing?.get(path) === null);
+    await this.#forEach(unknown, async (path, connection) => {
+      this.#listing?.set(path, await fetchEntry(connection, this.#task.reference.repo, this.#target(path)));
+    });
   }
 
   async #fetchHeaders(plan: Plan, weights: string[]): Promise<string> {
@@ -72,7 +82,7 @@ export class Snapshot {
     const { cache, options } = this.#task;
     const file = this.#remote(path);
     const hash = file.sha256 ?? this.#listing?.get(path)?.blob_id ?? '';
-    if (!/^\w+$/.test(hash)) {
+    if (!/^[\w-]+$/.test(hash)) {
       // The hub hides the hashes of a gated model. Asking for the file brings the refusal that says so.
       await fetchRange(connection, file, { start: 0, end: 1 }, () => {});
       throw new ModelLoadError('DOWNLOAD_FAILED', `the hub gave no hash for ${file.name}`);
@@ -105,9 +115,12 @@ export class Snapshot {
   #remote(path: string): RemoteFile {
     const { repo } = this.#task.reference;
     const entry = this.#listing?.get(path);
-    if (entry === undefined) throw new ModelLoadError('NOT_FOUND', `${repo} lacks ${path}, which its model needs`);
-    const target = `/${repo}/resolve/${this.#commit}/${path.split('/').map(encodeURIComponent).join('/')}`;
-    return { name: `${repo}/${path}`, target, size: entry.size, sha256: entry.lfs_sha256 };
+    if (!entry) throw new ModelLoadError('NOT_FOUND', `${repo} lacks ${path}, which its model needs`);
+    return { name: `${repo}/${path}`, target: this.#target(path), size: entry.size, sha256: entry.lfs_sha256 };
+  }
+
+  #target(path: string): string {
+    return `/${this.#task.reference.repo}/resolve/${this.#commit}/${path.split('/').map(encodeURIComponent).join('/')}`;
   }
 
   #has(path: string): boolean {
