@@ -2,7 +2,7 @@ import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { estimateMemory } from 'tokenloom';
 import { describe, expect, test } from 'vitest';
-import { fixture, readFixture, withModel } from '../models/helpers.js';
+import { distance, fixture, readFixture, withModel } from '../models/helpers.js';
 
 const GPT2 = 'openai-community/gpt2';
 const DEFAULTS = { kvType: undefined, threads: undefined };
@@ -56,6 +56,32 @@ describe("GPT-2's perplexity on Newton's Opticks", () => {
   test('is no worse with int4 than with plain Q4_0 rounding, even of the layers alone', async () => {
     expect(await perplexity('int4')).toBeLessThan(gpt2.perplexity.q4_0Layers);
   });
+});
+
+describe('SmolLM2 from the hub, in BF16', () => {
+  const { name, chat, ids, stride, top, logits } = readFixture('smollm.json');
+
+  test('has the logits of transformers over 1,024 positions', () =>
+    withModel(name, { threads: undefined }, async (model) => {
+      const cache = model.createCache();
+      for (const [row, expected] of logits.entries()) {
+        const { data } = await model.forward(ids.slice(row * stride, (row + 1) * stride), { cache });
+        const last = data.subarray(-model.info.vocabSize);
+        expect(
+          distance(
+            top[row].map((token) => last[token]),
+            expected,
+          ),
+        ).toBeLessThan(1e-4);
+      }
+    }));
+
+  test('gives the answer of transformers in a chat, and stops by itself', () =>
+    withModel(name, DEFAULTS, async (model) => {
+      expect([...model.tokenizer.encodeChat(chat.messages)]).toEqual(chat.ids);
+      const answer = await model.generate(chat.messages, { maxNewTokens: 200 });
+      expect(answer).toMatchObject({ text: chat.text, finishReason: 'stop' });
+    }));
 });
 
 test('the estimate for an embedding model is what it takes once loaded', () =>

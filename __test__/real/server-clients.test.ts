@@ -1,4 +1,3 @@
-import { join } from 'node:path';
 import { createOpenAICompatible } from '@ai-sdk/openai-compatible';
 import { ChatOpenAI, OpenAIEmbeddings } from '@langchain/openai';
 import { embed, generateText, Output, streamText, tool } from 'ai';
@@ -14,10 +13,8 @@ let server: Awaited<ReturnType<typeof start>>;
 let embeddingModel: Awaited<ReturnType<typeof loadModel>>;
 let baseURL: string;
 beforeAll(async () => {
-  const folder = process.env.TOKENLOOM_REAL_MODELS;
-  if (!folder) throw new Error('set TOKENLOOM_REAL_MODELS to the folder that holds SmolLM2-135M-Instruct.Q4_1.gguf');
   embeddingModel = await loadModel('sentence-transformers/all-MiniLM-L6-v2');
-  server = await start(await loadModel(join(folder, 'SmolLM2-135M-Instruct.Q4_1.gguf')), { embeddingModel });
+  server = await start(await loadModel('HuggingFaceTB/SmolLM2-135M-Instruct'), { embeddingModel });
   baseURL = `${server.url}/v1`;
 });
 afterAll(() => Promise.all([server?.model.dispose(), embeddingModel?.dispose()]));

@@ -9,7 +9,7 @@ import { faultOf, SCHEMAS } from '../structured/schemas.js';
 const folder = process.env.TOKENLOOM_REAL_MODELS;
 if (!folder) throw new Error('set TOKENLOOM_REAL_MODELS to the folder of the real GGUF files');
 const tokenloom = createTokenloom();
-const smol = await loadModel(join(folder, 'SmolLM2-135M-Instruct.Q4_1.gguf'));
+const smol = await loadModel('HuggingFaceTB/SmolLM2-135M-Instruct');
 afterAll(() => Promise.all([tokenloom.dispose(), smol.dispose()]));
 
 test('answers of a real model validate', async () => {
