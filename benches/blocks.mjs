@@ -58,13 +58,13 @@ async function sparseAttention() {
   };
 }
 
-/** The whole call: allocating the result and repacking the right side are in it. */
+/** The whole call, with allocating the result and repacking the right side. A ceiling is a best case, so both are given. */
 async function matmul() {
   const size = scaled(1024);
   const [a, b] = [0, 1].map((seed) => DenseTensor.randn([size, size], { seed }));
-  const ms = await medianMs(41, () => a.matmul(b));
-  const gigaMultiplyAdds = size ** 3 / ms / 1e6;
-  return { size, ms, gigaMultiplyAdds, shareOfPeak: flags.peak ? gigaMultiplyAdds / Number(flags.peak) : null };
+  const [{ median, min }] = await takeTurns(201, [() => time(() => a.matmul(b))]);
+  const [gigaMultiplyAdds, bestGigaMultiplyAdds] = [median, min].map((ms) => size ** 3 / ms / 1e6);
+  return { size, ms: median, gigaMultiplyAdds, bestGigaMultiplyAdds };
 }
 
 /** Edges between uniformly random nodes, which is the worst case for the caches. */
@@ -138,6 +138,7 @@ function graphMemory() {
 function table({ machine, attention, product, graphs, memory }) {
   const [ms, times] = [(value) => `${value.toFixed(1)} ms`, (value) => `${value.toFixed(2)}x`];
   const count = (value) => value.toLocaleString('en-US');
+  const share = (rate) => `${((100 * rate) / Number(flags.peak)).toFixed(0)}%`;
   const megabytes = ({ bytes }) => `${count(Math.round(bytes / 1e6))} MB`;
   const rows = [
     [
@@ -149,8 +150,10 @@ function table({ machine, attention, product, graphs, memory }) {
     ['The same window over twice the tokens', ms(attention.doubledMs), times(attention.doubling), 'about 2x'],
     [
       `f32 matmul, ${product.size}^3`,
-      `${ms(product.ms)}, ${product.gigaMultiplyAdds.toFixed(1)} G multiply-adds/s`,
-      flags.peak ? `${(100 * product.shareOfPeak).toFixed(0)}% of ${flags.peak} G` : 'no --peak',
+      `${ms(product.ms)}, ${product.gigaMultiplyAdds.toFixed(1)} G multiply-adds/s (at best ${product.bestGigaMultiplyAdds.toFixed(1)})`,
+      flags.peak
+        ? `${share(product.gigaMultiplyAdds)} of ${flags.peak} G (at best ${share(product.bestGigaMultiplyAdds)})`
+        : 'no --peak',
       '70% of peak',
     ],
     ...graphs.map((graph) => [
