@@ -11,7 +11,7 @@ import { fileURLToPath } from 'node:url';
 import { parseArgs } from 'node:util';
 
 const root = new URL('..', import.meta.url);
-const { platformName } = createRequire(import.meta.url)('../dist/src/platform.js');
+const { platformName } = createRequire(import.meta.url)('../dist/src/addon/platform.js');
 const { platform, target, zig } = parseArgs({
   options: {
     platform: { type: 'string', default: platformName() },

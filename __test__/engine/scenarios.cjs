@@ -112,7 +112,7 @@ const scenarios = {
 
   async panic() {
     const { LanguageModel } = require('../../dist/src/model/language-model.js');
-    const addon = require('../../dist/src/native.js').native();
+    const addon = require('../../dist/src/addon/index.js').native();
     const faulty = new LanguageModel(await addon.createModel(JSON.stringify(SMALL), 0, { threads: 2 }, true));
     const errors = [];
     for (const call of [() => faulty.generate('x'), () => readEndlessly(faulty), () => faulty.forward([1])]) {

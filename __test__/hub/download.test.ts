@@ -13,7 +13,7 @@ import { hostname } from 'node:os';
 import { dirname, join } from 'node:path';
 import { promisify } from 'node:util';
 import { describe, expect, test, vi } from 'vitest';
-import { resolveSource } from '../../dist/src/source.js';
+import { resolveSource } from '../../dist/src/load/source.js';
 import { failure } from '../text/helpers.js';
 import { etagOf, mockHub, REPO } from './mock-hub.js';
 
@@ -183,7 +183,7 @@ describe('a download', () => {
 
   test('happens once when several calls and processes want it', async () => {
     const hub = await mockHub(FILES);
-    const source = join(import.meta.dirname, '../../dist/src/source.js');
+    const source = join(import.meta.dirname, '../../dist/src/load/source.js');
     const script = `require(${JSON.stringify(source)}).resolveSource('${REPO}').then(console.log)`;
     const inChild = async () => (await promisify(execFile)(process.execPath, ['-e', script])).stdout.trim();
     // The weights are held back until all four have seen the listing.

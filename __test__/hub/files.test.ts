@@ -3,7 +3,7 @@ import { basename, join, relative } from 'node:path';
 import { loadModel, loadTokenizer } from 'tokenloom';
 import { describe, expect, test } from 'vitest';
 import { parseReference } from '../../dist/src/hub/reference.js';
-import { resolveSource } from '../../dist/src/source.js';
+import { resolveSource } from '../../dist/src/load/source.js';
 import { failure, fixture, readFixture } from '../text/helpers.js';
 import { mockHub, REPO } from './mock-hub.js';
 

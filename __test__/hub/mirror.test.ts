@@ -1,7 +1,7 @@
 import { readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
-import { resolveSource } from '../../dist/src/source.js';
+import { resolveSource } from '../../dist/src/load/source.js';
 import { failure } from '../text/helpers.js';
 import { etagOf, mockHub, REPO } from './mock-hub.js';
 

@@ -3,7 +3,7 @@ import { cpSync, mkdirSync, mkdtempSync, readdirSync, readFileSync, rmSync, writ
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { afterEach, beforeEach, expect, test } from 'vitest';
-import { PREBUILT_PLATFORMS, platformName } from '../../dist/src/platform.js';
+import { PREBUILT_PLATFORMS, platformName } from '../../dist/src/addon/platform.js';
 
 const readJson = (path) => JSON.parse(readFileSync(path, 'utf8'));
 const { version } = readJson('package.json');
@@ -15,7 +15,12 @@ let installed: string;
 beforeEach(() => {
   project = mkdtempSync(join(tmpdir(), 'tokenloom é '));
   installed = join(project, 'node_modules', 'tokenloom');
-  for (const file of ['package.json', 'dist/src/native.js', 'dist/src/platform.js', 'dist/src/errors.js']) {
+  for (const file of [
+    'package.json',
+    'dist/src/addon/index.js',
+    'dist/src/addon/platform.js',
+    'dist/src/errors/index.js',
+  ]) {
     cpSync(file, join(installed, file));
   }
 });
@@ -35,7 +40,7 @@ function load(setup = '') {
   const script = `${setup}
     let outcome;
     try {
-      require('./node_modules/tokenloom/dist/src/native.js').native();
+      require('./node_modules/tokenloom/dist/src/addon/index.js').native();
       outcome = { file: Object.keys(require.cache).find((file) => file.endsWith('.node')) };
     } catch ({ name, code, message }) {
       outcome = { name, code, message };

@@ -1,6 +1,6 @@
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
-import { planOutput } from '../../dist/src/tools/index.js';
+import { planOutput } from '../../dist/src/answers/index.js';
 import { failure } from '../text/helpers.js';
 import { ASK, CLOSERS, scriptedModel, TEMPLATES } from './models.js';
 import { faultOf, SCHEMAS } from './schemas.js';

@@ -1,9 +1,11 @@
 import type { EmbeddingModelV3, LanguageModelV3, ProviderV3 } from '@ai-sdk/provider';
-import { invalidArgument } from '../errors.js';
-import { loadModel } from '../load.js';
+import { invalidArgument } from '../errors/index.js';
+import { show } from '../errors/validate.js';
+import type { GenerationConfig } from '../generation/types.js';
+import { loadModel } from '../load/index.js';
+import type { LoadOptions } from '../load/types.js';
 import { onAbort } from '../model/abort.js';
-import type { GenerationConfig, LoadOptions, Model } from '../types.js';
-import { show } from '../validate.js';
+import type { Model } from '../model/types.js';
 import { embeddingModel, languageModel, type ModelGetter } from './models.js';
 
 /** A loaded model, or what `loadModel` takes. */

@@ -1,7 +1,8 @@
 import type { EmbeddingModelV3, LanguageModelV3, LanguageModelV3StreamPart } from '@ai-sdk/provider';
-import { isEmbeddingModel } from '../embedding-model.js';
-import { invalidArgument } from '../errors.js';
-import type { GenerationConfig, Model } from '../types.js';
+import { invalidArgument } from '../errors/index.js';
+import type { GenerationConfig } from '../generation/types.js';
+import { isEmbeddingModel } from '../model/embedding-model.js';
+import type { Model } from '../model/types.js';
 import { toConfig, toMessages } from './request.js';
 import { toContent, toStreamParts, toSummary } from './response.js';
 

@@ -6,8 +6,8 @@ import type {
   SharedV3Warning,
 } from '@ai-sdk/provider';
 import type { Message, Tool } from '../chat/types.js';
-import { invalidArgument } from '../errors.js';
-import type { GenerationConfig } from '../types.js';
+import { invalidArgument } from '../errors/index.js';
+import type { GenerationConfig } from '../generation/types.js';
 
 function fileText({ data, mediaType }: LanguageModelV3FilePart): string {
   if (!mediaType.startsWith('text/') || !(typeof data === 'string' || data instanceof Uint8Array)) {

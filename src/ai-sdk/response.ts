@@ -4,7 +4,7 @@ import type {
   LanguageModelV3StreamPart,
   LanguageModelV3ToolCall,
 } from '@ai-sdk/provider';
-import type { Chunk, Completion, ToolCallDelta } from '../types.js';
+import type { Chunk, Completion, ToolCallDelta } from '../generation/types.js';
 
 /** How an answer ended, and what it cost. */
 export function toSummary({ finishReason, usage, timing, logprobs }: Completion) {

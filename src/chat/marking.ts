@@ -1,6 +1,6 @@
 // How a control token that a caller typed stays text: a marker goes inside it before the template is rendered.
 // The tokenizer takes the markers out again, and does not read what held one as a control token.
-import { invalidArgument } from '../errors.js';
+import { invalidArgument } from '../errors/index.js';
 import type { Data, Variables } from './messages.js';
 
 /** Unicode's noncharacters are set aside for uses like this one. */

@@ -1,5 +1,5 @@
-import { ConfigError, invalidArgument } from '../errors.js';
-import { checkChoice, checkOptionNames, isRecord, show } from '../validate.js';
+import { ConfigError, invalidArgument } from '../errors/index.js';
+import { checkChoice, checkOptionNames, isRecord, show } from '../errors/validate.js';
 import type { ChatOptions } from './types.js';
 
 /** Plain data, as templates see it. */

@@ -1,4 +1,4 @@
-import { invalidArgument } from '../errors.js';
+import { invalidArgument } from '../errors/index.js';
 import { ControlMarker } from './marking.js';
 import { templateVariables, type Variables } from './messages.js';
 import type { ChatTemplate } from './template.js';

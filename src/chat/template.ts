@@ -1,4 +1,4 @@
-import { invalidArgument } from '../errors.js';
+import { invalidArgument } from '../errors/index.js';
 import type { Variables } from './messages.js';
 import { dumps, equals, str, strftime, strip, type Value } from './python.js';
 

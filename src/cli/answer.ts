@@ -1,4 +1,5 @@
-import type { Completion, GenerationConfig, Input, Model } from '../types.js';
+import type { Completion, GenerationConfig, Input } from '../generation/types.js';
+import type { Model } from '../model/types.js';
 import { printable, remark } from './terminal.js';
 
 /** One line on how fast an answer came, and why it ended if it was cut short. */

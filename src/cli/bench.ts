@@ -1,7 +1,8 @@
 import { cpus } from 'node:os';
-import { invalidArgument } from '../errors.js';
-import type { LoadOptions, Model } from '../types.js';
-import { checkInteger } from '../validate.js';
+import { invalidArgument } from '../errors/index.js';
+import { checkInteger } from '../errors/validate.js';
+import type { LoadOptions } from '../load/types.js';
+import type { Model } from '../model/types.js';
 import { formatBytes, formatTable, remark } from './terminal.js';
 
 /** The sizes of a benchmark run. */

@@ -1,5 +1,6 @@
 import { type Command, InvalidArgumentError, Option } from 'commander';
-import { checkGenerationConfig, checkLoadOptions } from '../options.js';
+import { checkGenerationConfig } from '../generation/options.js';
+import { checkLoadOptions } from '../load/options.js';
 import { readTextSync } from './input.js';
 
 /** Parses a flag's value as a decimal number. Its range is checked by the call that takes it. */

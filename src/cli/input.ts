@@ -1,8 +1,8 @@
 import { createReadStream, readFileSync } from 'node:fs';
 import { TextDecoder } from 'node:util';
-import { ConfigError, invalidArgument, ModelLoadError } from '../errors.js';
-import { expandHome } from '../source.js';
-import { show } from '../validate.js';
+import { ConfigError, invalidArgument, ModelLoadError } from '../errors/index.js';
+import { show } from '../errors/validate.js';
+import { expandHome } from '../load/source.js';
 
 /** More than any prompt may hold, so that reading an endless input stops. */
 const MAX_CHARACTERS = 8 * 2 ** 20;

@@ -1,5 +1,5 @@
-import { inspectModel, type ModelReport } from '../estimate.js';
-import type { LoadOptions } from '../types.js';
+import { inspectModel, type ModelReport } from '../load/estimate.js';
+import type { LoadOptions } from '../load/types.js';
 import { formatBytes, formatTable, withProgress } from './terminal.js';
 
 const formatCount = (count: number) => count.toLocaleString('en-US');

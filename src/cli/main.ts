@@ -1,9 +1,10 @@
 #!/usr/bin/env node
 import { Command, CommanderError, Option } from 'commander';
-import { TokenloomError } from '../errors.js';
-import { loadModel } from '../load.js';
-import { resolveSource } from '../source.js';
-import type { LoadOptions, Model } from '../types.js';
+import { TokenloomError } from '../errors/index.js';
+import { loadModel } from '../load/index.js';
+import { resolveSource } from '../load/source.js';
+import type { LoadOptions } from '../load/types.js';
+import type { Model } from '../model/types.js';
 import { type BenchFlags, benchCommand, benchLoadOptions } from './bench.js';
 import { chatCommand } from './chat.js';
 import {

@@ -1,6 +1,7 @@
 import type { Message } from '../chat/types.js';
-import { invalidArgument } from '../errors.js';
-import type { GenerationConfig, Model } from '../types.js';
+import { invalidArgument } from '../errors/index.js';
+import type { GenerationConfig } from '../generation/types.js';
+import type { Model } from '../model/types.js';
 import { printAnswer, statistics } from './answer.js';
 import { readPrompt } from './input.js';
 import { remark } from './terminal.js';

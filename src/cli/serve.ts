@@ -1,8 +1,10 @@
 import { basename, resolve } from 'node:path';
 import { type Command, Option } from 'commander';
-import { loadModel } from '../load.js';
+import type { GenerationConfig } from '../generation/types.js';
+import { loadModel } from '../load/index.js';
+import type { LoadOptions, LoadProgress } from '../load/types.js';
+import type { Model } from '../model/types.js';
 import type { Logger, ServeOptions } from '../server/index.js';
-import type { GenerationConfig, LoadOptions, LoadProgress, Model } from '../types.js';
 import { parseBytes, parseNumber } from './flags.js';
 
 /** The flags of `serve`, besides those for loading and generation. */

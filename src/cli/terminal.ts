@@ -1,4 +1,4 @@
-import type { LoadProgress } from '../types.js';
+import type { LoadProgress } from '../load/types.js';
 
 const REDRAW_MS = 80;
 const BAR_CELLS = 24;

@@ -1,4 +1,4 @@
-import { native } from '../native.js';
+import { native } from '../addon/index.js';
 import type { RawTensor } from '../nn/addon.js';
 import type { Csr, Direction, PageRankOptions, Path } from './types.js';
 

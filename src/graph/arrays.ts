@@ -1,8 +1,8 @@
-import { invalidArgument } from '../errors.js';
-import { callNative } from '../native.js';
+import { callNative } from '../addon/index.js';
+import { invalidArgument } from '../errors/index.js';
+import { checkChoice, checkInteger, checkOptionNames, show } from '../errors/validate.js';
 import { DenseTensor } from '../nn/dense-tensor.js';
 import { flatten, isList, nestedShape, showShape } from '../nn/shape.js';
-import { checkChoice, checkInteger, checkOptionNames, show } from '../validate.js';
 import { addon, type NativeGraph } from './addon.js';
 import type { GraphArrays } from './types.js';
 

@@ -1,8 +1,8 @@
-import { invalidArgument } from '../errors.js';
-import { awaitNative, callNative } from '../native.js';
+import { awaitNative, callNative } from '../addon/index.js';
+import { invalidArgument } from '../errors/index.js';
+import { checkChoice, checkInteger, checkOptionNames, show } from '../errors/validate.js';
 import { DenseTensor } from '../nn/dense-tensor.js';
 import { localPath } from '../nn/path.js';
-import { checkChoice, checkInteger, checkOptionNames, show } from '../validate.js';
 import { addon, type NativeGraphTransformer } from './addon.js';
 import { Graph } from './graph.js';
 

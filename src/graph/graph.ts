@@ -1,7 +1,7 @@
-import { invalidArgument } from '../errors.js';
-import { callNative } from '../native.js';
+import { callNative } from '../addon/index.js';
+import { invalidArgument } from '../errors/index.js';
+import { checkChoice, checkInteger, checkNumber, checkOptionNames, show } from '../errors/validate.js';
 import { DenseTensor } from '../nn/dense-tensor.js';
-import { checkChoice, checkInteger, checkNumber, checkOptionNames, show } from '../validate.js';
 import type { NativeGraph } from './addon.js';
 import { buildFromArrays, featureList } from './arrays.js';
 import { type GraphologyOptions, type GraphologySource, readGraphology } from './graphology.js';

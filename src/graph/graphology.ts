@@ -1,6 +1,6 @@
-import { invalidArgument } from '../errors.js';
+import { invalidArgument } from '../errors/index.js';
+import { checkChoice, checkOptionNames, show } from '../errors/validate.js';
 import { isList } from '../nn/shape.js';
-import { checkChoice, checkOptionNames, show } from '../validate.js';
 import type { GraphArrays } from './types.js';
 
 type Attributes = Readonly<Record<string, unknown>>;

@@ -2,7 +2,7 @@ import { createHash } from 'node:crypto';
 import { constants, existsSync, statSync } from 'node:fs';
 import { type FileHandle, mkdir, open, rename, rm } from 'node:fs/promises';
 import { dirname } from 'node:path';
-import { ModelLoadError } from '../errors.js';
+import { ModelLoadError } from '../errors/index.js';
 import { type HubConnection, TransientError } from './http.js';
 import { withLock } from './lock.js';
 

@@ -2,7 +2,7 @@ import { mkdtempSync, rmSync } from 'node:fs';
 import { mkdir, truncate, writeFile } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { dirname, join } from 'node:path';
-import { ModelLoadError } from '../errors.js';
+import { ModelLoadError } from '../errors/index.js';
 import { fetchRange, type RemoteFile } from './download.js';
 import type { HubConnection } from './http.js';
 

@@ -1,6 +1,6 @@
 import { buffer } from 'node:stream/consumers';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { invalidArgument, ModelLoadError } from '../errors.js';
+import { invalidArgument, ModelLoadError } from '../errors/index.js';
 import type { HubReference } from './reference.js';
 import type { HubSettings } from './settings.js';
 

@@ -1,5 +1,5 @@
-import { ModelLoadError, TokenloomError } from '../errors.js';
-import type { ResolveOptions } from '../source.js';
+import { ModelLoadError, TokenloomError } from '../errors/index.js';
+import type { ResolveOptions } from '../load/source.js';
 import { RepoCache } from './cache.js';
 import { HubConnection } from './http.js';
 import { fetchListing, fetchRevision, type Revision } from './listing.js';

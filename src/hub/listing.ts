@@ -1,5 +1,5 @@
 import { buffer } from 'node:stream/consumers';
-import { ModelLoadError } from '../errors.js';
+import { ModelLoadError } from '../errors/index.js';
 import type { HubConnection } from './http.js';
 import { type HubReference, isSafePath } from './reference.js';
 

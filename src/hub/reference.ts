@@ -1,6 +1,6 @@
 import { posix } from 'node:path';
-import { invalidArgument, ModelLoadError } from '../errors.js';
-import { show } from '../validate.js';
+import { invalidArgument, ModelLoadError } from '../errors/index.js';
+import { show } from '../errors/validate.js';
 import { hubEndpoint } from './settings.js';
 
 /** A model on the hub. */

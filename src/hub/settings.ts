@@ -1,9 +1,9 @@
 import { readFileSync } from 'node:fs';
 import { homedir } from 'node:os';
 import { join, resolve } from 'node:path';
-import { invalidArgument } from '../errors.js';
-import { expandHome } from '../source.js';
-import { show } from '../validate.js';
+import { invalidArgument } from '../errors/index.js';
+import { show } from '../errors/validate.js';
+import { expandHome } from '../load/source.js';
 
 /** What Hugging Face's environment variables say. */
 export interface HubSettings {

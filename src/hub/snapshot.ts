@@ -1,7 +1,7 @@
 import { copyFile, mkdir, readFile } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
-import { ModelLoadError } from '../errors.js';
-import type { ResolveOptions } from '../source.js';
+import { ModelLoadError } from '../errors/index.js';
+import type { ResolveOptions } from '../load/source.js';
 import type { RepoCache } from './cache.js';
 import { downloadBlob, fetchRange, type RemoteFile, sizeOf } from './download.js';
 import { standInFolder, writeStandIn } from './headers.js';

@@ -1,6 +1,8 @@
-import type { NativePrompt, NativeTokenizer } from '../tokenizer.js';
-import type { Grammar } from '../tools/index.js';
-import type { LoadOptions, ModelInfo, ModelStats, Timing, TokenLogprob, Usage } from '../types.js';
+import type { Grammar } from '../answers/index.js';
+import type { Timing, TokenLogprob, Usage } from '../generation/types.js';
+import type { LoadOptions } from '../load/types.js';
+import type { NativePrompt, NativeTokenizer } from '../tokenizer/index.js';
+import type { ModelInfo, ModelStats } from './types.js';
 
 /** How a request ended. */
 export interface NativeSummary extends Usage, Timing {

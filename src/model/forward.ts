@@ -1,10 +1,10 @@
-import { errorFor, invalidArgument } from '../errors.js';
-import { callNative } from '../native.js';
+import { close, listen, startWaiting, stopWaiting } from '../addon/events.js';
+import { callNative } from '../addon/index.js';
+import { errorFor, invalidArgument } from '../errors/index.js';
+import { checkInteger } from '../errors/validate.js';
 import { DenseTensor } from '../nn/dense-tensor.js';
-import type { KVCache } from '../types.js';
-import { checkInteger } from '../validate.js';
 import type { NativeCache, NativeModel, NativeRequest } from './addon.js';
-import { close, listen, startWaiting, stopWaiting } from './events.js';
+import type { KVCache } from './types.js';
 
 /** The logits of each sequence. */
 export function runForward(model: NativeModel, batch: Uint32Array[], cache?: NativeCache): Promise<DenseTensor[]> {

@@ -1,25 +1,18 @@
-import { GenerationError, invalidArgument } from '../errors.js';
-import { awaitNative, callNative } from '../native.js';
+import { awaitNative } from '../addon/index.js';
+import { GenerationError, invalidArgument } from '../errors/index.js';
+import { checkOptionNames, show } from '../errors/validate.js';
+import { ChunkStream } from '../generation/chunk-stream.js';
+import type { Generation } from '../generation/generation.js';
+import { Generator } from '../generation/generator.js';
+import { checkIds } from '../generation/input.js';
+import type { Chunk, Completion, GenerationConfig, Input } from '../generation/types.js';
 import type { DenseTensor } from '../nn/dense-tensor.js';
-import { checkGenerationConfig } from '../options.js';
-import { type NativePrompt, Tokenizer } from '../tokenizer.js';
-import type { OutputPlan } from '../tools/index.js';
-import type { Chunk, Completion, GenerationConfig, Input, KVCache, Model, ModelInfo, ModelStats } from '../types.js';
-import { checkOptionNames, show } from '../validate.js';
+import { Tokenizer } from '../tokenizer/index.js';
 import type { NativeModel, RequestMode } from './addon.js';
-import { ChunkStream } from './chunk-stream.js';
-import { checkpointDefaults, engineOptions } from './defaults.js';
 import { runForward, SequenceCache } from './forward.js';
-import { Generation } from './generation.js';
-import { checkIds, checkTextSize, isChat } from './input.js';
+import type { KVCache, Model, ModelInfo, ModelStats } from './types.js';
 
 type Ids = readonly number[] | Uint32Array;
-
-/** Schemas, grammars and tool parsers are most of the facade's code, and a plain completion needs none of it. */
-function planOutput(config: GenerationConfig, tokenizer: Tokenizer, chatPrompt?: string): OutputPlan {
-  const tools = require('../tools/index.js') as typeof import('../tools/index.js');
-  return tools.planOutput(config, tokenizer, chatPrompt);
-}
 
 const disposed = () => new GenerationError('DISPOSED', 'the model was disposed');
 
@@ -28,8 +21,7 @@ export class LanguageModel implements Model {
   readonly info: Readonly<ModelInfo>;
   readonly #native: NativeModel;
   readonly #tokenizer: Tokenizer | undefined;
-  readonly #defaults: GenerationConfig;
-  readonly #open = new Set<Generation>();
+  readonly #generator: Generator;
   #isGathering = false;
   #disposal: Promise<void> | undefined;
 
@@ -38,7 +30,7 @@ export class LanguageModel implements Model {
     this.#native = native;
     this.info = Object.freeze(native.open());
     this.#tokenizer = tokenizer ? new Tokenizer(tokenizer) : undefined;
-    this.#defaults = checkpointDefaults(JSON.parse(native.generationDefaults()));
+    this.#generator = new Generator(this, native, () => this.#gather());
   }
 
   get tokenizer(): Tokenizer {
@@ -99,7 +91,7 @@ export class LanguageModel implements Model {
 
   dispose(): Promise<void> {
     this.#disposal ??= awaitNative(() => this.#native.dispose());
-    for (const generation of this.#open) generation.interrupt(disposed());
+    this.#generator.interrupt(disposed);
     return this.#disposal;
   }
 
@@ -122,34 +114,8 @@ export class LanguageModel implements Model {
     });
   }
 
-  #start(input: Input, unchecked: GenerationConfig | undefined, mode: RequestMode): Generation {
+  #start(input: Input, config: GenerationConfig | undefined, mode: RequestMode): Generation {
     this.#checkOpen();
-    const config = checkGenerationConfig(unchecked ?? {});
-    config.signal?.throwIfAborted();
-    const { prompt, plan } = this.#prepare(input, config);
-    const options = engineOptions(config, this.#defaults, plan, this.info.vocabSize);
-    this.#gather();
-    return new Generation({
-      model: this,
-      open: this.#open,
-      submit: ({ events, id }) => callNative(() => this.#native.submit(prompt, options, mode, events, id)),
-      signal: config.signal,
-      parser: plan.parser,
-      wantsLogprobs: config.logprobs !== undefined,
-    });
-  }
-
-  #prepare(input: Input, config: GenerationConfig): { prompt: NativePrompt; plan: OutputPlan } {
-    const { tools, toolChoice, templateArgs, jsonSchema, regex } = config;
-    if (isChat(input)) {
-      const prompt = this.tokenizer.chatPrompt(input, { tools, templateArgs });
-      return { prompt, plan: planOutput(config, this.tokenizer, checkTextSize(prompt.text, this.info)) };
-    }
-    const prompt =
-      typeof input === 'string'
-        ? { text: checkTextSize(input, this.info) }
-        : { ids: checkIds(input, this.info, 'the input to be a string, token ids or chat messages') };
-    const isPlain = [tools, toolChoice, jsonSchema, regex].every((option) => option === undefined);
-    return { prompt, plan: isPlain ? { keepControl: false } : planOutput(config, this.tokenizer) };
+    return this.#generator.start(input, config, mode);
   }
 }

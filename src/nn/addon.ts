@@ -1,4 +1,4 @@
-import { native } from '../native.js';
+import { native } from '../addon/index.js';
 
 /** A tensor as it crosses into and out of the addon. */
 export interface RawTensor {

@@ -1,5 +1,5 @@
-import { invalidArgument } from '../errors.js';
-import { checkChoice, checkInteger, checkOptionNames, show } from '../validate.js';
+import { invalidArgument } from '../errors/index.js';
+import { checkChoice, checkInteger, checkOptionNames, show } from '../errors/validate.js';
 import { addon } from './addon.js';
 import { checkTensor, DenseTensor } from './dense-tensor.js';
 import { Layer, type LayerCall, pack, type Weight } from './layer.js';

@@ -1,6 +1,6 @@
-import { invalidArgument } from '../errors.js';
-import { awaitNative, callNative } from '../native.js';
-import { checkChoice, checkInteger, checkNumber, checkOptionNames, show } from '../validate.js';
+import { awaitNative, callNative } from '../addon/index.js';
+import { invalidArgument } from '../errors/index.js';
+import { checkChoice, checkInteger, checkNumber, checkOptionNames, show } from '../errors/validate.js';
 import { addon, type NativeLayer, type RawTensor } from './addon.js';
 import { formatTensor } from './print.js';
 import type { QuantizedTensor } from './quantized-tensor.js';

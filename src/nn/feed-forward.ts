@@ -1,4 +1,4 @@
-import { checkChoice } from '../validate.js';
+import { checkChoice } from '../errors/validate.js';
 import { addon, type NativeMatrix } from './addon.js';
 import { ACTIVATIONS, type Activation, checkTensor, type DenseTensor } from './dense-tensor.js';
 import { Layer, type LayerCall, pack, type Weight } from './layer.js';

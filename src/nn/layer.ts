@@ -1,6 +1,6 @@
-import { invalidArgument } from '../errors.js';
-import { callNative } from '../native.js';
-import { show } from '../validate.js';
+import { callNative } from '../addon/index.js';
+import { invalidArgument } from '../errors/index.js';
+import { show } from '../errors/validate.js';
 import { addon, type NativeLayer, type NativeLayerOptions, type NativeMatrix } from './addon.js';
 import { DenseTensor } from './dense-tensor.js';
 import { QuantizedTensor } from './quantized-tensor.js';

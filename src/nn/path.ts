@@ -1,8 +1,8 @@
 import { resolve } from 'node:path';
 import { fileURLToPath } from 'node:url';
-import { invalidArgument } from '../errors.js';
-import { expandHome } from '../source.js';
-import { show } from '../validate.js';
+import { invalidArgument } from '../errors/index.js';
+import { show } from '../errors/validate.js';
+import { expandHome } from '../load/source.js';
 
 /** The absolute path for a path or a file URL, fixed now because work in the background may outlast a `chdir`. */
 export function localPath(path: string | URL): string {

@@ -1,6 +1,6 @@
-import { invalidArgument } from '../errors.js';
-import { callNative } from '../native.js';
-import { checkChoice } from '../validate.js';
+import { callNative } from '../addon/index.js';
+import { invalidArgument } from '../errors/index.js';
+import { checkChoice } from '../errors/validate.js';
 import { addon, type NativeLayer, type NativeMatrix } from './addon.js';
 import { checkTensor, DenseTensor } from './dense-tensor.js';
 import { showShape } from './shape.js';

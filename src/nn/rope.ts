@@ -1,4 +1,4 @@
-import { checkInteger, checkNumber, checkOptionNames } from '../validate.js';
+import { checkInteger, checkNumber, checkOptionNames } from '../errors/validate.js';
 import { addon } from './addon.js';
 import { checkTensor, type DenseTensor } from './dense-tensor.js';
 import { Layer, type LayerCall } from './layer.js';

@@ -1,6 +1,6 @@
-import { invalidArgument } from '../errors.js';
-import { awaitNative } from '../native.js';
-import { show } from '../validate.js';
+import { awaitNative } from '../addon/index.js';
+import { invalidArgument } from '../errors/index.js';
+import { show } from '../errors/validate.js';
 import { addon } from './addon.js';
 import { checkTensor, DenseTensor } from './dense-tensor.js';
 import { localPath } from './path.js';

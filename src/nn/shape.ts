@@ -1,6 +1,6 @@
 import { totalmem } from 'node:os';
-import { invalidArgument, OutOfMemoryError } from '../errors.js';
-import { show } from '../validate.js';
+import { invalidArgument, OutOfMemoryError } from '../errors/index.js';
+import { show } from '../errors/validate.js';
 
 /** The limits of `tensor/dense/shape.rs`. */
 const MAX_RANK = 16;

@@ -1,5 +1,5 @@
-import { callNative } from '../native.js';
-import { checkChoice, checkInteger, checkOptionNames } from '../validate.js';
+import { callNative } from '../addon/index.js';
+import { checkChoice, checkInteger, checkOptionNames } from '../errors/validate.js';
 import { addon, type NativeMask } from './addon.js';
 import { DenseTensor } from './dense-tensor.js';
 

@@ -1,5 +1,5 @@
 import type { ContentfulStatusCode } from 'hono/utils/http-status';
-import { type ErrorCode, TokenloomError } from '../errors.js';
+import { type ErrorCode, TokenloomError } from '../errors/index.js';
 
 /** nginx's status for a client that left. No client sees it: it is for logs and metrics. */
 const CLIENT_CLOSED_REQUEST = 499;

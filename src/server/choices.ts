@@ -1,4 +1,5 @@
-import type { Chunk, Completion, GenerationConfig, Input, Model } from '../types.js';
+import type { Chunk, Completion, GenerationConfig, Input } from '../generation/types.js';
+import type { Model } from '../model/types.js';
 import type { Exchange } from './exchange.js';
 
 /** A piece of one of a request's answers. Choice `index` answers prompt `floor(index / n)`. */

@@ -1,4 +1,4 @@
-import type { GenerationConfig } from '../types.js';
+import type { GenerationConfig } from '../generation/types.js';
 import type { SamplingFields } from './schemas.js';
 
 /** Merges configs. A later one wins wherever it has a value. */

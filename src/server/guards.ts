@@ -1,7 +1,7 @@
 import { createHash, timingSafeEqual } from 'node:crypto';
 import type { MiddlewareHandler } from 'hono';
 import { cors } from 'hono/cors';
-import { show } from '../validate.js';
+import { show } from '../errors/validate.js';
 import { ApiError } from './api-error.js';
 
 /** Whether a URL's host name can only mean this machine. */

@@ -1,6 +1,6 @@
 import { type Context, Hono } from 'hono';
-import type { Model } from '../types.js';
-import { show } from '../validate.js';
+import { show } from '../errors/validate.js';
+import type { Model } from '../model/types.js';
 import { ApiError, toApiError } from './api-error.js';
 import { discardBody } from './body.js';
 import { Exchange } from './exchange.js';

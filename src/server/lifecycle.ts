@@ -1,7 +1,7 @@
-import { isEmbeddingModel } from '../embedding-model.js';
-import { invalidArgument } from '../errors.js';
-import type { Model, ModelStats } from '../types.js';
-import { show } from '../validate.js';
+import { invalidArgument } from '../errors/index.js';
+import { show } from '../errors/validate.js';
+import { isEmbeddingModel } from '../model/embedding-model.js';
+import type { Model, ModelStats } from '../model/types.js';
 import { ApiError } from './api-error.js';
 import type { Exchange } from './exchange.js';
 import type { Settings } from './options.js';

@@ -1,6 +1,6 @@
 import { isUtf8 } from 'node:buffer';
-import type { Tokenizer } from '../tokenizer.js';
-import type { TokenLogprob } from '../types.js';
+import type { TokenLogprob } from '../generation/types.js';
+import type { Tokenizer } from '../tokenizer/index.js';
 
 /** A token of an echoed prompt. The first has nothing before it, and so no probability. */
 export type ScoredToken = TokenLogprob | { token: number; logprob: null; top: null };

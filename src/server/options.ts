@@ -1,8 +1,9 @@
 import pino from 'pino';
-import { invalidArgument } from '../errors.js';
-import { checkGenerationConfig } from '../options.js';
-import type { GenerationConfig, Model } from '../types.js';
-import { checkInteger, checkOptionNames, show } from '../validate.js';
+import { invalidArgument } from '../errors/index.js';
+import { checkInteger, checkOptionNames, show } from '../errors/validate.js';
+import { checkGenerationConfig } from '../generation/options.js';
+import type { GenerationConfig } from '../generation/types.js';
+import type { Model } from '../model/types.js';
 
 /** Where the server's records go. A pino logger is one. */
 export interface Logger {

@@ -1,5 +1,6 @@
 import { setImmediate } from 'node:timers/promises';
-import type { Model, TokenLogprob } from '../types.js';
+import type { TokenLogprob } from '../generation/types.js';
+import type { Model } from '../model/types.js';
 import type { ScoredToken } from './logprobs.js';
 
 /** Bounds the logits in memory, which for a whole prompt could be gigabytes. */

@@ -1,5 +1,5 @@
 import { randomUUID } from 'node:crypto';
-import type { Model } from '../types.js';
+import type { Model } from '../model/types.js';
 import type { Exchange } from './exchange.js';
 
 /** A loaded model under the name that clients see. */

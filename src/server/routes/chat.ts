@@ -1,4 +1,4 @@
-import type { Completion, GenerationConfig, ToolCallDelta } from '../../types.js';
+import type { Completion, GenerationConfig, ToolCallDelta } from '../../generation/types.js';
 import { badRequest } from '../api-error.js';
 import { readBody } from '../body.js';
 import { type ChoiceChunk, completionsOf, submitChoices, usageOf } from '../choices.js';

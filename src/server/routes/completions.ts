@@ -1,4 +1,5 @@
-import type { Chunk, FinishReason, Model } from '../../types.js';
+import type { Chunk, FinishReason } from '../../generation/types.js';
+import type { Model } from '../../model/types.js';
 import { badRequest } from '../api-error.js';
 import { readBody } from '../body.js';
 import { type ChoiceChunk, completionsOf, submitChoices, usageOf } from '../choices.js';

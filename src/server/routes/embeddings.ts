@@ -1,4 +1,4 @@
-import type { EmbeddingModel } from '../../embedding-model.js';
+import type { EmbeddingModel } from '../../model/embedding-model.js';
 import { badRequest } from '../api-error.js';
 import { readBody } from '../body.js';
 import { embeddingBody } from '../schemas.js';

@@ -1,5 +1,5 @@
-import { isEmbeddingModel } from '../../embedding-model.js';
-import { show } from '../../validate.js';
+import { show } from '../../errors/validate.js';
+import { isEmbeddingModel } from '../../model/embedding-model.js';
 import { ApiError } from '../api-error.js';
 import type { ServedModel } from '../served-model.js';
 

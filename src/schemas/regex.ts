@@ -1,5 +1,5 @@
-import { invalidArgument } from '../errors.js';
-import { show } from '../validate.js';
+import { invalidArgument } from '../errors/index.js';
+import { show } from '../errors/validate.js';
 
 const MAX_REGEX_LENGTH = 32_768;
 /** Each repeat is a state of llguidance's lexer, which has room for 250,000. */

@@ -1,9 +1,9 @@
-import { invalidArgument } from '../errors.js';
-import { checkGenerationConfig } from '../options.js';
-import type { OutputPlan } from '../tools/index.js';
-import type { GenerationConfig } from '../types.js';
-import { isRecord } from '../validate.js';
-import type { NativeGenerationOptions } from './addon.js';
+import type { OutputPlan } from '../answers/index.js';
+import { invalidArgument } from '../errors/index.js';
+import { isRecord } from '../errors/validate.js';
+import type { NativeGenerationOptions } from '../model/addon.js';
+import { checkGenerationConfig } from './options.js';
+import type { GenerationConfig } from './types.js';
 
 const CHECKPOINT_FIELDS = {
   max_new_tokens: 'maxNewTokens',

@@ -1,8 +1,8 @@
 import type { Tool } from '../chat/types.js';
-import { isRecord } from '../validate.js';
+import { isRecord } from '../errors/validate.js';
+import type { Schema } from '../schemas/limits.js';
+import { enforceableSchema, JSON_STYLE } from '../schemas/schema.js';
 import { ARGUMENTS_MARKER, type CallFormat, HERMES, LLAMA, MISTRAL, THINK_CLOSE, THINK_OPEN } from './formats.js';
-import { enforceableSchema, JSON_STYLE } from './schema.js';
-import type { Schema } from './schema-limits.js';
 
 /** A grammar for the core to compile. */
 export interface Grammar {

@@ -1,6 +1,6 @@
-import { GenerationError } from './errors.js';
-import { onAbort } from './model/abort.js';
-import { awaitNative } from './native.js';
+import { awaitNative } from '../addon/index.js';
+import { GenerationError } from '../errors/index.js';
+import { onAbort } from './abort.js';
 
 /** The vectors of some texts, and the number of tokens that the model read. */
 export interface Embeddings {

@@ -1,6 +1,6 @@
 import { existsSync } from 'node:fs';
 import { dirname, join } from 'node:path';
-import { errorFor, invalidArgument, ModelLoadError, TokenloomError } from './errors.js';
+import { errorFor, invalidArgument, ModelLoadError, TokenloomError } from '../errors/index.js';
 import { PREBUILT_PLATFORMS, platformName } from './platform.js';
 
 const BUILD_FROM_SOURCE = 'install Rust and then tokenloom from its git repository, which builds the addon';
@@ -17,7 +17,7 @@ export function native<Part>(): Part {
 function loadAddon(): unknown {
   const platform = platformName();
   const fileName = `tokenloom.${platform}.node`;
-  const manifest = join(__dirname, '..', '..', 'package.json');
+  const manifest = join(__dirname, '..', '..', '..', 'package.json');
   if (!existsSync(join(__dirname, 'platform.js'))) {
     throw new ModelLoadError(
       'NOT_FOUND',
@@ -25,7 +25,7 @@ function loadAddon(): unknown {
         'Mark the package as external (with esbuild: --external:tokenloom).',
     );
   }
-  const local = join(__dirname, '..', fileName);
+  const local = join(__dirname, '..', '..', fileName);
   const file = existsSync(local) ? local : join(platformPackage(platform, require(manifest).version), fileName);
   try {
     return require(file);

@@ -1,8 +1,9 @@
 import { isUint32Array } from 'node:util/types';
 import type { Message } from '../chat/types.js';
-import { ConfigError, invalidArgument } from '../errors.js';
-import type { Input, ModelInfo } from '../types.js';
-import { show } from '../validate.js';
+import { ConfigError, invalidArgument } from '../errors/index.js';
+import { show } from '../errors/validate.js';
+import type { ModelInfo } from '../model/types.js';
+import type { Input } from './types.js';
 
 /** The tokenizer takes this many bytes. More is refused before the copy to it, which would hold up the event loop. */
 const MAX_PROMPT_CHARACTERS = 8 << 20;

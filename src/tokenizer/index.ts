@@ -1,9 +1,9 @@
-import { ChatRenderer, type ChatSettings } from './chat/renderer.js';
-import type { ChatOptions, Message } from './chat/types.js';
-import { invalidArgument } from './errors.js';
-import { awaitNative, callNative, native } from './native.js';
-import { resolveSource, type SourceOptions } from './source.js';
-import { checkChoice, checkInteger, checkOptionNames, show } from './validate.js';
+import { awaitNative, callNative, native } from '../addon/index.js';
+import { ChatRenderer, type ChatSettings } from '../chat/renderer.js';
+import type { ChatOptions, Message } from '../chat/types.js';
+import { invalidArgument } from '../errors/index.js';
+import { checkChoice, checkInteger, checkOptionNames, show } from '../errors/validate.js';
+import { resolveSource, type SourceOptions } from '../load/source.js';
 
 /** A prompt as the addon takes it: ids, plain text, or a conversation in which `marker` marks users' text. @internal */
 export type NativePrompt = { ids: Uint32Array } | { text: string; marker?: string };

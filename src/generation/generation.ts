@@ -1,11 +1,12 @@
 import { clearTimeout, setTimeout } from 'node:timers';
-import { publishEnd, publishStart, type RequestEndMessage } from '../diagnostics.js';
-import { errorFor } from '../errors.js';
-import type { OutputParser } from '../tools/index.js';
-import type { Chunk, Completion, Model, TokenLogprob } from '../types.js';
-import { onAbort } from './abort.js';
-import type { ChunkEvent, NativeEvent, NativeRequest, NativeSummary } from './addon.js';
-import { type Address, close, listen, startWaiting, stopWaiting } from './events.js';
+import { type Address, close, listen, startWaiting, stopWaiting } from '../addon/events.js';
+import type { OutputParser } from '../answers/index.js';
+import { errorFor } from '../errors/index.js';
+import { onAbort } from '../model/abort.js';
+import type { ChunkEvent, NativeEvent, NativeRequest, NativeSummary } from '../model/addon.js';
+import type { Model } from '../model/types.js';
+import { publishEnd, publishStart, type RequestEndMessage } from './diagnostics.js';
+import type { Chunk, Completion, TokenLogprob } from './types.js';
 
 /** The engine hears of the reader's progress in lots of this many tokens: a quarter of those it may run ahead. */
 const TOKENS_PER_REPORT = 16;

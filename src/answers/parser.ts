@@ -1,6 +1,6 @@
 import { randomInt } from 'node:crypto';
 import type { ToolCall } from '../chat/types.js';
-import type { Chunk, Completion, ToolCallDelta } from '../types.js';
+import type { Chunk, Completion, ToolCallDelta } from '../generation/types.js';
 import { CallReader } from './calls.js';
 import { type CallFormat, THINK_CLOSE, THINK_OPEN } from './formats.js';
 import type { Thinking } from './grammar.js';

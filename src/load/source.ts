@@ -2,8 +2,8 @@ import { existsSync } from 'node:fs';
 import { homedir } from 'node:os';
 import { join, resolve } from 'node:path';
 import { fileURLToPath } from 'node:url';
-import { invalidArgument, ModelLoadError } from './errors.js';
-import { show } from './validate.js';
+import { invalidArgument, ModelLoadError } from '../errors/index.js';
+import { show } from '../errors/validate.js';
 
 /** How a model is fetched from the hub. */
 export interface SourceOptions {
@@ -61,12 +61,12 @@ export async function resolveSource(source: string | URL, options: ResolveOption
   const path = [given, cleaned].map(localPath).find((candidate) => existsSync(candidate));
   if (path !== undefined) return path;
 
-  const { parseReference } = require('./hub/reference.js') as typeof import('./hub/reference.js');
+  const { parseReference } = require('../hub/reference.js') as typeof import('../hub/reference.js');
   const reference = parseReference(cleaned, options.revision);
   if (reference === undefined) {
     const hint = /^[\w-][\w.-]*$/.test(cleaned) ? "; a hub id has the form 'org/name'" : '';
     throw new ModelLoadError('NOT_FOUND', `${localPath(cleaned)} does not exist${hint}`);
   }
-  const { fetchFromHub } = require('./hub/index.js') as typeof import('./hub/index.js');
+  const { fetchFromHub } = require('../hub/index.js') as typeof import('../hub/index.js');
   return fetchFromHub(reference, options);
 }

@@ -1,13 +1,13 @@
 import type { Tool } from '../chat/types.js';
-import { invalidArgument } from '../errors.js';
-import type { Tokenizer } from '../tokenizer.js';
-import type { GenerationConfig } from '../types.js';
-import { isRecord, show } from '../validate.js';
+import { invalidArgument } from '../errors/index.js';
+import { isRecord, show } from '../errors/validate.js';
+import type { GenerationConfig } from '../generation/types.js';
+import { translateRegex } from '../schemas/regex.js';
+import { enforceableSchema } from '../schemas/schema.js';
+import type { Tokenizer } from '../tokenizer/index.js';
 import { ARGUMENTS_MARKER, CALL_ID_MARKER, callFormatOf, THINK_CLOSE, THINK_OPEN } from './formats.js';
 import { type AnswerShape, type Grammar, grammarFor, type Thinking } from './grammar.js';
 import { OutputParser } from './parser.js';
-import { translateRegex } from './regex.js';
-import { enforceableSchema } from './schema.js';
 
 export type { Grammar, OutputParser };
 

@@ -1,5 +1,5 @@
-import type { Chunk } from '../types.js';
 import type { Generation } from './generation.js';
+import type { Chunk } from './types.js';
 
 /** A stream that is dropped half read would otherwise keep its request, and its model, for ever. */
 const abandoned = new FinalizationRegistry<Generation>((generation) => void generation.cancel());

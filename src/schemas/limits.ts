@@ -1,5 +1,5 @@
-import { invalidArgument } from '../errors.js';
-import { isRecord, show } from '../validate.js';
+import { invalidArgument } from '../errors/index.js';
+import { isRecord, show } from '../errors/validate.js';
 
 /** A JSON Schema that is an object. */
 export type Schema = Record<string, unknown>;

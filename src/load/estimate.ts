@@ -1,4 +1,4 @@
-import { awaitNative, native } from './native.js';
+import { awaitNative, native } from '../addon/index.js';
 import { checkLlamaConfig, checkLoadOptions } from './options.js';
 import { resolveSource } from './source.js';
 import type { LlamaConfig, LoadOptions } from './types.js';

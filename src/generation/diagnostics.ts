@@ -1,5 +1,6 @@
 import { channel } from 'node:diagnostics_channel';
-import type { FinishReason, Model, Timing, Usage } from './types.js';
+import type { Model } from '../model/types.js';
+import type { FinishReason, Timing, Usage } from './types.js';
 
 /** The message of the `tokenloom:request:start` channel. */
 export interface RequestStartMessage {

@@ -1,5 +1,5 @@
 import { inspect } from 'node:util';
-import { invalidArgument } from './errors.js';
+import { invalidArgument } from './index.js';
 
 /** A short, escaped form of a user's value for an error message. */
 export function show(value: unknown): string {

@@ -1,6 +1,6 @@
 import { setInterval } from 'node:timers';
-import { native } from '../native.js';
-import type { ModelAddon, NativeEvent, NativeEvents } from './addon.js';
+import type { ModelAddon, NativeEvent, NativeEvents } from '../model/addon.js';
+import { native } from './index.js';
 
 /** Where native code sends the news of one request or load. */
 export interface Address {

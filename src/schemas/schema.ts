@@ -1,8 +1,8 @@
 import { unescape as decodeUri } from 'node:querystring';
-import { invalidArgument } from '../errors.js';
-import { isRecord, show } from '../validate.js';
+import { invalidArgument } from '../errors/index.js';
+import { isRecord, show } from '../errors/validate.js';
+import { boundedJson, checkExpansion, type Schema } from './limits.js';
 import { translateRegex } from './regex.js';
-import { boundedJson, checkExpansion, type Schema } from './schema-limits.js';
 import { EMAIL_LOOKAHEADS, FORMAT_PATTERNS, NATIVE_FORMATS } from './string-formats.js';
 
 /** llguidance's options. Bounded white space keeps a model from padding its answer for ever. */

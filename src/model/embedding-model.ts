@@ -1,10 +1,11 @@
 import { basename } from 'node:path';
+import { awaitNative, callNative, native } from '../addon/index.js';
+import { type ConfigError, GenerationError, invalidArgument } from '../errors/index.js';
+import { checkOptionNames, show } from '../errors/validate.js';
+import type { LoadOptions } from '../load/types.js';
+import { type NativeTokenizer, Tokenizer } from '../tokenizer/index.js';
 import { type BatchEncoder, EmbeddingQueue, type Embeddings } from './embedding-queue.js';
-import { type ConfigError, GenerationError, invalidArgument } from './errors.js';
-import { awaitNative, callNative, native } from './native.js';
-import { type NativeTokenizer, Tokenizer } from './tokenizer.js';
-import type { LoadOptions, Model, ModelInfo, ModelStats } from './types.js';
-import { checkOptionNames, show } from './validate.js';
+import type { Model, ModelInfo, ModelStats } from './types.js';
 
 interface NativeEncoder extends BatchEncoder {
   info(): ModelInfo;

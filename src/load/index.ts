@@ -1,13 +1,14 @@
-import { isEmbeddingCheckpoint, loadEmbeddingModel } from './embedding-model.js';
-import { ModelLoadError } from './errors.js';
+import { close, deliverEvents, listen } from '../addon/events.js';
+import { awaitNative, native } from '../addon/index.js';
+import { ModelLoadError } from '../errors/index.js';
+import { onAbort } from '../model/abort.js';
+import type { ModelAddon, NativeModel } from '../model/addon.js';
+import { isEmbeddingCheckpoint, loadEmbeddingModel } from '../model/embedding-model.js';
+import type { Model } from '../model/types.js';
 import { inspectModel } from './estimate.js';
-import { onAbort } from './model/abort.js';
-import type { ModelAddon, NativeModel } from './model/addon.js';
-import { close, deliverEvents, listen } from './model/events.js';
-import { awaitNative, native } from './native.js';
 import { checkCreateOptions, checkLlamaConfig, checkLoadOptions } from './options.js';
 import { resolveSource } from './source.js';
-import type { LlamaConfig, LoadOptions, Model } from './types.js';
+import type { LlamaConfig, LoadOptions } from './types.js';
 
 /**
  * Loads a model.
@@ -43,7 +44,7 @@ export async function createModel(config: LlamaConfig, options: LoadOptions & { 
 
 /** The facade's code loads with the first model, which keeps the import of the package quick. */
 function languageModel(model: NativeModel): Model {
-  const { LanguageModel } = require('./model/language-model.js') as typeof import('./model/language-model.js');
+  const { LanguageModel } = require('../model/language-model.js') as typeof import('../model/language-model.js');
   return new LanguageModel(model);
 }
 
