@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 
 use tokenloom_core::tensor::{AttentionPattern, PAGE_TOKENS};
+use tokenloom_core::transformer::cache::{BlockManager, KvGroup, PageId, PageStore};
 use tokenloom_core::transformer::engine::{Goal, Limits, RequestScheduler, Sequence};
-use tokenloom_core::transformer::kv_cache::{BlockManager, KvGroup, PageId, PageStore};
 use tokenloom_core::{Result, ensure};
 
 pub const LIMITS: Limits = Limits {

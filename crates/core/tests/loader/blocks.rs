@@ -3,7 +3,7 @@
 use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
 use tokenloom_core::tensor::{DType, PackedMatrix, Quantize};
-use tokenloom_core::transformer::loader::TensorFiles;
+use tokenloom_core::transformer::files::TensorFiles;
 
 use crate::{fixture, one_thread};
 

@@ -11,7 +11,7 @@ use rand::seq::IndexedRandom;
 use rand::{Rng, SeedableRng};
 use serde_json::{Value, json};
 use tokenloom_core::ErrorCode;
-use tokenloom_core::transformer::loader::files::read_json;
+use tokenloom_core::transformer::files::read_json;
 use tokenloom_core::transformer::loader::{LoadSettings, inspect};
 
 use crate::reference::with_config;

@@ -11,7 +11,7 @@ use std::path::{Path, PathBuf};
 
 use tokenloom_core::Result;
 use tokenloom_core::tensor::{Compute, KernelSet, KvType, PAGE_TOKENS};
-use tokenloom_core::transformer::kv_cache::KvStore;
+use tokenloom_core::transformer::cache::KvStore;
 use tokenloom_core::transformer::loader::{self, LoadSettings, LoadedModel};
 use tokenloom_core::transformer::models::{BatchEntry, Scratch, Transformer};
 

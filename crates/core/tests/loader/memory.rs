@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use tokenloom_core::transformer::loader::cgroup_memory_limit;
+use tokenloom_core::transformer::memory::cgroup_memory_limit;
 
 use crate::scratch_folder;
 

@@ -7,7 +7,7 @@ use safetensors::Dtype;
 use safetensors::tensor::TensorView;
 use serde_json::Value;
 use tokenloom_core::tensor::{Compute, KernelSet};
-use tokenloom_core::transformer::loader::files::read_json;
+use tokenloom_core::transformer::files::read_json;
 use tokenloom_core::transformer::loader::{LoadSettings, TensorFiles, inspect};
 
 use crate::{fixture, load, logits, scratch_folder};

@@ -9,8 +9,8 @@ use super::head::{Head, Pooling, Stage};
 use super::settings::{Module, Settings, read_modules};
 use super::weights::{BertConfig, WeightReader};
 use crate::tensor::{Compute, Quantize};
-use crate::transformer::loader::TensorFiles;
-use crate::transformer::loader::files::excerpt;
+use crate::transformer::files::TensorFiles;
+use crate::transformer::files::excerpt;
 use crate::transformer::tokenizer::Tokenizer;
 use crate::{Result, ensure, error};
 

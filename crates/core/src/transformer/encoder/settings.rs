@@ -6,7 +6,7 @@ use serde::de::DeserializeOwned;
 use serde_json::Value;
 
 use super::head::Pooling;
-use crate::transformer::loader::files::{excerpt, read_json};
+use crate::transformer::files::{excerpt, read_json};
 use crate::{Result, ensure, error};
 
 const MAX_SIZE: usize = 1 << 24;

@@ -3,9 +3,10 @@
 use super::bert::{Bert, BertLayer};
 use super::settings::Settings;
 use crate::tensor::{Activation, Compute, PackedMatrix, Quantize};
+use crate::transformer::files::TensorFiles;
+use crate::transformer::files::excerpt;
 use crate::transformer::layers::{Linear, Norm, NormKind};
-use crate::transformer::loader::files::excerpt;
-use crate::transformer::loader::{TensorFiles, ensure_fits};
+use crate::transformer::memory::ensure_fits;
 use crate::{Result, ensure, error};
 
 /// What a family calls things.

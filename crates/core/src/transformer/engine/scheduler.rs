@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use super::sequence::{Goal, Plan, Sequence};
 use crate::tensor::PAGE_TOKENS;
-use crate::transformer::kv_cache::{BlockManager, PageStore, PageTable, common_prefix};
+use crate::transformer::cache::{BlockManager, PageStore, PageTable, common_prefix};
 use crate::{Error, Result};
 
 /// The most drafted tokens in one step.

@@ -1,7 +1,7 @@
 //! What the scheduler knows of a request: its tokens and its pages.
 
 use super::drafter::Drafter;
-use crate::transformer::kv_cache::PageTable;
+use crate::transformer::cache::PageTable;
 use crate::transformer::models::BatchEntry;
 
 /// What a sequence is run for.
@@ -36,6 +36,8 @@ pub struct Sequence<Payload> {
     pub payload: Payload,
     /// While set, the sequence is not run, and its place and its pages go to any other that needs them.
     pub paused: bool,
+    /// In a chat prompt, how many tokens come before the generation prompt. The next turn will begin with them.
+    pub history_end: Option<usize>,
     /// Lower ids are served first.
     pub(super) id: u64,
     pub(super) goal: Goal,
@@ -59,6 +61,7 @@ impl<Payload> Sequence<Payload> {
         Self {
             payload,
             paused,
+            history_end: None,
             id,
             goal,
             tokens,

@@ -2,8 +2,8 @@
 
 use super::Limits;
 use crate::tensor::{KvType, PAGE_TOKENS};
-use crate::transformer::kv_cache::KvStore;
-use crate::transformer::loader::memory_limit;
+use crate::transformer::cache::KvStore;
+use crate::transformer::memory::memory_limit;
 use crate::transformer::models::{ModelSpec, Transformer};
 use crate::{Result, ensure};
 

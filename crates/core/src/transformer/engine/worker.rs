@@ -10,7 +10,7 @@ use super::scheduler::{Limits, RequestScheduler};
 use super::sequence::Sequence;
 use super::shared::{Inbox, Shared, Stats, Status, disposed, lock};
 use crate::tensor::{Compute, KvType};
-use crate::transformer::kv_cache::{BlockManager, KvStore};
+use crate::transformer::cache::{BlockManager, KvStore};
 use crate::transformer::models::{Scratch, Transformer};
 use crate::{Error, Result, catch_panic};
 

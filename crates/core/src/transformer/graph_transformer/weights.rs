@@ -8,8 +8,8 @@ use rand_chacha::ChaCha8Rng;
 
 use super::{GraphTransformer, GraphTransformerConfig};
 use crate::tensor::{Compute, DenseTensor};
-use crate::transformer::loader::TensorFiles;
-use crate::transformer::loader::files::read_json;
+use crate::transformer::files::TensorFiles;
+use crate::transformer::files::read_json;
 use crate::{Result, ensure, error};
 
 impl GraphTransformer {

@@ -6,13 +6,13 @@ use std::path::{Path, PathBuf};
 use serde_json::Value;
 
 use super::assemble::WeightSource;
-use super::files::{excerpt, read_json};
-use super::gguf::GgufFile;
 use super::gguf_config::{self, CONFIG_TENSORS};
-use super::locate::{Location, is_present, locate, missing_weights};
-use super::stored::Rows;
 use super::{Format, TensorFiles};
 use crate::tensor::{Compute, DType, PackedMatrix, Quantize};
+use crate::transformer::files::gguf::GgufFile;
+use crate::transformer::files::locate::{Location, is_present, locate, missing_weights};
+use crate::transformer::files::stored::Rows;
+use crate::transformer::files::{excerpt, read_json};
 use crate::transformer::models::families::{Blueprint, Config, Family, GGUF_NAMES, Names, Part, Role};
 use crate::{Result, ensure, error};
 

@@ -5,8 +5,8 @@ use std::collections::HashSet;
 use serde_json::{Map, Value, json};
 
 use super::TensorFiles;
-use super::files::excerpt;
-use super::gguf::GgufFile;
+use crate::transformer::files::excerpt;
+use crate::transformer::files::gguf::GgufFile;
 use crate::transformer::models::families::{Blueprint, Config, Family};
 use crate::{Result, ensure, error};
 

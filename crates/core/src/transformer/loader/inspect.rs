@@ -6,23 +6,11 @@ use serde::Serialize;
 
 use super::assemble::{WeightSource, weight_bytes};
 use super::checkpoint::{Checkpoint, Origin, StoredWeights};
-use super::{LlamaConfig, LoadSettings, TensorFiles};
+use super::{LlamaConfig, LoadSettings, TensorFiles, TensorReport};
 use crate::Result;
-use crate::tensor::{DType, KvType, MatrixShape, PackedMatrix, Quantize};
-use crate::transformer::kv_cache::KvStore;
+use crate::tensor::{DType, KvType, Quantize};
+use crate::transformer::cache::KvStore;
 use crate::transformer::models::families::{Blueprint, Part};
-
-/// One tensor of a checkpoint.
-#[derive(Clone, Debug, Serialize)]
-pub struct TensorReport {
-    /// Its name in the file.
-    pub name: String,
-    /// Its type, such as `BF16` or `Q4_K`.
-    #[serde(rename = "type")]
-    pub type_name: String,
-    /// Outermost dimension first.
-    pub shape: Vec<usize>,
-}
 
 /// The memory that the loaded weights take, in bytes, at each precision.
 #[derive(Clone, Copy, Debug, Serialize)]
@@ -121,27 +109,4 @@ fn report(
         kv_bytes_per_token: KvBytes { f32: kv(KvType::F32), f16: kv(KvType::F16), int8: kv(KvType::Int8) },
         tensors: files.map(TensorFiles::reports).unwrap_or_default(),
     })
-}
-
-impl TensorFiles {
-    /// The name, type and shape of each tensor.
-    pub fn reports(&self) -> Vec<TensorReport> {
-        let reports = self.tensors.iter().map(|(name, tensor)| TensorReport {
-            name: name.clone(),
-            type_name: tensor.element.name(),
-            shape: tensor.shape.clone(),
-        });
-        reports.collect()
-    }
-
-    /// The memory that a tensor takes once loaded: packed if it is a matrix, and otherwise as f32.
-    pub fn loaded_bytes(&self, name: &str, quantize: Option<Quantize>) -> Result<u64> {
-        self.with(name, |tensor| {
-            let dtype = tensor.dtype()?;
-            Ok(match tensor.shape[..] {
-                [rows, cols] => PackedMatrix::packed_bytes(MatrixShape { dtype, rows, cols }, quantize),
-                _ => tensor.shape.iter().product::<usize>().saturating_mul(size_of::<f32>()),
-            } as u64)
-        })
-    }
 }

@@ -4,23 +4,13 @@
 
 mod assemble;
 mod checkpoint;
-pub mod files;
-mod formats;
-pub mod gguf;
 mod gguf_config;
 mod inspect;
 mod load;
-mod locate;
-mod mapped;
-mod memory;
 mod random;
-mod stored;
-mod tensor_files;
 
-pub use formats::Format;
-pub use inspect::{KvBytes, ModelReport, TensorReport, WeightBytes, inspect, inspect_config};
+pub use super::files::{self, Format, TensorFiles, TensorReport, gguf};
+pub use super::memory::{cgroup_memory_limit, ensure_fits, memory_limit};
+pub use inspect::{KvBytes, ModelReport, WeightBytes, inspect, inspect_config};
 pub use load::{LoadSettings, LoadedModel, Progress, load, random_model};
-pub(crate) use locate::only_gguf_in;
-pub use memory::{cgroup_memory_limit, ensure_fits, memory_limit};
 pub use random::LlamaConfig;
-pub use tensor_files::TensorFiles;

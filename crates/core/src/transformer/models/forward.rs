@@ -4,7 +4,7 @@ use super::{LayerWeights, ModelSpec, Weights};
 use crate::tensor::{
     ActivationBits, Attention, AttentionScratch, Compute, FeedForwardLayers, MatmulScratch, PAGE_TOKENS, Queries,
 };
-use crate::transformer::kv_cache::{KvStore, PageId};
+use crate::transformer::cache::{KvStore, PageId};
 use crate::transformer::layers::{Linear, Norm};
 use crate::{Result, ensure, error};
 

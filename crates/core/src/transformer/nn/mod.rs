@@ -14,7 +14,7 @@ pub use tensor_file::{load_safetensors, save_safetensors};
 pub use weight::Weight;
 
 use super::layers::{Norm, NormKind};
-use super::loader::ensure_fits;
+use super::memory::ensure_fits;
 use crate::tensor::{Compute, DenseTensor, Storage};
 use crate::{Result, ensure};
 

@@ -8,7 +8,8 @@ use safetensors::tensor::TensorView;
 
 use crate::tensor::dense::element_count;
 use crate::tensor::{DenseTensor, Storage};
-use crate::transformer::loader::{TensorFiles, ensure_fits};
+use crate::transformer::files::TensorFiles;
+use crate::transformer::memory::ensure_fits;
 use crate::{Result, ensure, error};
 
 /// All tensors of a file, or of a model's folder, in f32 and by name.

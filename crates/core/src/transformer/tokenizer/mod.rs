@@ -21,7 +21,7 @@ use pipeline::Pipeline;
 pub use prompt::{ChatPrompt, Prompt};
 use strings::StringList;
 
-use crate::transformer::loader::gguf::GgufFile;
+use crate::transformer::files::gguf::GgufFile;
 use crate::{Result, ensure, error};
 
 /// The longest text that is tokenized in one call. Tokenizing takes up to 200 times the text's size in memory.

@@ -4,7 +4,7 @@ use serde_json::{Map, Value};
 
 use super::Family;
 use crate::tensor::Activation;
-use crate::transformer::loader::files::excerpt;
+use crate::transformer::files::excerpt;
 use crate::{Error, Result, ensure, error};
 
 /// Fields that change the maths in `transformers`, or in the code that such models come with, when they are set.

@@ -2,8 +2,8 @@
 
 use super::{Blueprint, Config, rope};
 use crate::tensor::{Activation, AttentionPattern};
+use crate::transformer::files::excerpt;
 use crate::transformer::layers::NormKind;
-use crate::transformer::loader::files::excerpt;
 use crate::transformer::models::{LayerSpec, ModelSpec};
 use crate::{Result, ensure, error};
 

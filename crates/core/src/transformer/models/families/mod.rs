@@ -15,7 +15,7 @@ pub(crate) use blueprint::{Blueprint, Part, Role};
 pub(crate) use config::Config;
 pub(crate) use names::{GGUF_NAMES, Names};
 
-use crate::transformer::loader::files::excerpt;
+use crate::transformer::files::excerpt;
 use crate::{Result, error};
 
 static FAMILIES: &[Family] =

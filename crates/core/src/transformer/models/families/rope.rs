@@ -4,8 +4,8 @@ use std::f64::consts::TAU;
 
 use super::decoder::MAX_CONTEXT;
 use super::{Blueprint, Config};
+use crate::transformer::files::excerpt;
 use crate::transformer::layers::{LongRope, Rope};
-use crate::transformer::loader::files::excerpt;
 use crate::{Result, ensure, error};
 
 const DEFAULT_THETA: f64 = 10_000.0;

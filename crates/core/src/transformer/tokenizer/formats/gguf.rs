@@ -1,7 +1,7 @@
 //! The tokenizer in a GGUF file's metadata.
 
 use super::sentencepiece;
-use crate::transformer::loader::gguf::GgufFile;
+use crate::transformer::files::gguf::GgufFile;
 use crate::transformer::tokenizer::blueprint::{Blueprint, END_OF_TURN, MAX_VOCAB_SIZE};
 use crate::transformer::tokenizer::pre_tokenizers::WordRules;
 use crate::transformer::tokenizer::strings::{StringIndex, StringList};

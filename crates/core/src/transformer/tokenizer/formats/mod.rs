@@ -10,8 +10,8 @@ use std::path::Path;
 
 use self::settings::Settings;
 use super::blueprint::Blueprint;
-use crate::transformer::loader::gguf::{GgufFile, shard_paths};
-use crate::transformer::loader::only_gguf_in;
+use crate::transformer::files::gguf::{GgufFile, shard_paths};
+use crate::transformer::files::only_gguf_in;
 use crate::{Result, ensure, error};
 
 type Reader = fn(&Path, &Settings) -> Result<Blueprint>;

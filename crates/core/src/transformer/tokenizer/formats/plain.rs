@@ -10,7 +10,7 @@ use tokenizers::pre_tokenizers::bert::BertPreTokenizer;
 use tokenizers::pre_tokenizers::byte_level::ByteLevel;
 
 use super::settings::Settings;
-use crate::transformer::loader::files::{read_json, read_text};
+use crate::transformer::files::{read_json, read_text};
 use crate::transformer::tokenizer::blueprint::{Blueprint, MAX_VOCAB_SIZE, Spelling};
 use crate::transformer::tokenizer::corrupt;
 use crate::transformer::tokenizer::pipeline::Model;

@@ -10,7 +10,7 @@ use tokenizers::pre_tokenizers::metaspace::{Metaspace, PrependScheme};
 use tokenizers::{AddedToken, NormalizerWrapper};
 
 use super::settings::Settings;
-use crate::transformer::loader::files::read_bytes;
+use crate::transformer::files::read_bytes;
 use crate::transformer::tokenizer::blueprint::{Blueprint, Spelling};
 use crate::transformer::tokenizer::corrupt;
 use crate::transformer::tokenizer::merging::{MergeOrder, MergingModel};

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use serde_json::Value;
 use tokenizers::AddedToken;
 
-use crate::transformer::loader::files::{read_json, read_text};
+use crate::transformer::files::{read_json, read_text};
 use crate::transformer::tokenizer::blueprint::{Blueprint, END_OF_TURN};
 use crate::{Result, error};
 

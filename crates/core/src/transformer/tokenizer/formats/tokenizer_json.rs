@@ -12,7 +12,7 @@ use tokenizers::{
 };
 
 use super::settings::Settings;
-use crate::transformer::loader::files::{read_json, read_text};
+use crate::transformer::files::{read_json, read_text};
 use crate::transformer::tokenizer::blueprint::{Blueprint, Spelling};
 use crate::transformer::tokenizer::corrupt;
 use crate::transformer::tokenizer::pipeline::Model;

@@ -8,10 +8,10 @@ use zip::{CompressionMethod, ZipArchive};
 
 use super::NamedTensors;
 use super::pickle::{Id, Object, Pickle, malformed};
-use crate::transformer::loader::files::excerpt;
-use crate::transformer::loader::gguf::MAX_TENSORS;
-use crate::transformer::loader::mapped::{Cursor, MappedFile, cut_off};
-use crate::transformer::loader::stored::{Element, StoredTensor, value_count};
+use crate::transformer::files::excerpt;
+use crate::transformer::files::gguf::MAX_TENSORS;
+use crate::transformer::files::mapped::{Cursor, MappedFile, cut_off};
+use crate::transformer::files::stored::{Element, StoredTensor, value_count};
 use crate::{Result, ensure, error};
 
 const MAX_DIMENSIONS: usize = 8;
@@ -39,7 +39,7 @@ impl<'a> Storage<'a> {
 }
 
 /// The tensors of one file.
-pub(in crate::transformer::loader) fn pytorch_tensors(file: &Arc<MappedFile>) -> Result<NamedTensors> {
+pub(in crate::transformer::files) fn pytorch_tensors(file: &Arc<MappedFile>) -> Result<NamedTensors> {
     match file[..] {
         [b'P', b'K', ..] => read_archive(file),
         [0x80, ..] => read_legacy(file),

@@ -6,9 +6,9 @@ use safetensors::{Dtype, SafeTensorError, SafeTensors};
 
 use super::NamedTensors;
 use crate::tensor::DType;
-use crate::transformer::loader::files::excerpt;
-use crate::transformer::loader::mapped::MappedFile;
-use crate::transformer::loader::stored::{Element, StoredTensor};
+use crate::transformer::files::excerpt;
+use crate::transformer::files::mapped::MappedFile;
+use crate::transformer::files::stored::{Element, StoredTensor};
 use crate::{Result, error};
 
 fn element(dtype: Dtype) -> Element {
@@ -24,7 +24,7 @@ fn element(dtype: Dtype) -> Element {
 }
 
 /// The tensors of one file.
-pub(in crate::transformer::loader) fn safetensors_tensors(file: &Arc<MappedFile>) -> Result<NamedTensors> {
+pub(in crate::transformer::files) fn safetensors_tensors(file: &Arc<MappedFile>) -> Result<NamedTensors> {
     use SafeTensorError::{HeaderTooSmall, InvalidHeaderLength, MetadataIncompleteBuffer};
     let (header_len, metadata) = SafeTensors::read_metadata(file).map_err(|cause| match cause {
         HeaderTooSmall | InvalidHeaderLength | MetadataIncompleteBuffer => error!(

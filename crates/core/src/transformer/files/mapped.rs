@@ -5,11 +5,11 @@ use std::path::{Path, PathBuf};
 
 use memmap2::Mmap;
 
-use super::files::{io_error, open, reject_placeholder};
+use super::text::{io_error, open, reject_placeholder};
 use crate::{Result, error};
 
 /// The bytes of a file. It is mapped only while a model loads.
-pub(super) struct MappedFile {
+pub(crate) struct MappedFile {
     path: PathBuf,
     map: Mmap,
 }
@@ -52,7 +52,7 @@ impl Deref for MappedFile {
 
 /// Reads little-endian fields from untrusted bytes.
 #[derive(Clone)]
-pub(super) struct Cursor<'a> {
+pub(crate) struct Cursor<'a> {
     bytes: &'a [u8],
     position: usize,
 }
@@ -102,6 +102,6 @@ impl<'a> Cursor<'a> {
 
 /// The error for a file that is shorter than its header says.
 #[cold]
-pub(super) fn cut_off(len: usize, needed: u64) -> crate::Error {
+pub(crate) fn cut_off(len: usize, needed: u64) -> crate::Error {
     error!(CorruptFile, "the file is cut off or damaged: it has {len} bytes and needs {needed}; download it again")
 }

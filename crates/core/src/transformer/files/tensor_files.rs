@@ -4,19 +4,33 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Component, Path};
 use std::sync::Arc;
 
-use super::files::{excerpt, read_json};
+use serde::Serialize;
+
 use super::formats::{Format, gguf_tensors, pytorch_tensors, safetensors_tensors};
 use super::gguf::{GgufFile, MAX_TENSORS, shard_paths};
 use super::locate::{missing_weights, weights_in};
 use super::mapped::MappedFile;
 use super::stored::{Rows, StoredTensor};
-use crate::tensor::{Compute, PackedMatrix, Quantize};
+use super::text::{excerpt, read_json};
+use crate::tensor::{Compute, MatrixShape, PackedMatrix, Quantize};
 use crate::{Result, ensure, error};
+
+/// One tensor of a checkpoint.
+#[derive(Clone, Debug, Serialize)]
+pub struct TensorReport {
+    /// Its name in the file.
+    pub name: String,
+    /// Its type, such as `BF16` or `Q4_K`.
+    #[serde(rename = "type")]
+    pub type_name: String,
+    /// Outermost dimension first.
+    pub shape: Vec<usize>,
+}
 
 /// Named tensors in mapped files. Opening reads headers only.
 pub struct TensorFiles {
     format: Format,
-    pub(super) tensors: BTreeMap<String, StoredTensor>,
+    pub(crate) tensors: BTreeMap<String, StoredTensor>,
 }
 
 impl TensorFiles {
@@ -61,7 +75,7 @@ impl TensorFiles {
     }
 
     /// The tensors of `first` and, if it is a split file, of its other parts.
-    pub(super) fn from_gguf(first: &GgufFile) -> Result<Self> {
+    pub(crate) fn from_gguf(first: &GgufFile) -> Result<Self> {
         let mut files = Self { format: Format::Gguf, tensors: BTreeMap::new() };
         let (paths, parts) = (shard_paths(first.path()), first.integer("split.count")?.unwrap_or(1).max(1));
         ensure!(
@@ -105,7 +119,7 @@ impl TensorFiles {
     }
 
     /// Calls `read` with a tensor, and puts the tensor's name in any error.
-    pub(super) fn with<'a, T>(&'a self, name: &str, read: impl FnOnce(&'a StoredTensor) -> Result<T>) -> Result<T> {
+    pub(crate) fn with<'a, T>(&'a self, name: &str, read: impl FnOnce(&'a StoredTensor) -> Result<T>) -> Result<T> {
         let tensor =
             self.tensors.get(name).ok_or_else(|| error!(CorruptFile, "tensor {} is missing", excerpt(name)))?;
         read(tensor).map_err(|cause| cause.within(format_args!("tensor {}", excerpt(name))))
@@ -149,4 +163,27 @@ fn is_shard_name(name: &str) -> bool {
         && !name.contains(['\\', ':', '\0'])
         && !name.ends_with(".index.json")
         && Path::new(name).components().all(|part| matches!(part, Component::Normal(_)))
+}
+
+impl TensorFiles {
+    /// The name, type and shape of each tensor.
+    pub fn reports(&self) -> Vec<TensorReport> {
+        let reports = self.tensors.iter().map(|(name, tensor)| TensorReport {
+            name: name.clone(),
+            type_name: tensor.element.name(),
+            shape: tensor.shape.clone(),
+        });
+        reports.collect()
+    }
+
+    /// The memory that a tensor takes once loaded: packed if it is a matrix, and otherwise as f32.
+    pub fn loaded_bytes(&self, name: &str, quantize: Option<Quantize>) -> Result<u64> {
+        self.with(name, |tensor| {
+            let dtype = tensor.dtype()?;
+            Ok(match tensor.shape[..] {
+                [rows, cols] => PackedMatrix::packed_bytes(MatrixShape { dtype, rows, cols }, quantize),
+                _ => tensor.shape.iter().product::<usize>().saturating_mul(size_of::<f32>()),
+            } as u64)
+        })
+    }
 }

@@ -2,10 +2,10 @@
 
 use std::path::{Path, PathBuf};
 
-use super::files::{excerpt, io_error};
 use super::formats::Format;
 use super::gguf::shard_paths;
 use super::mapped::MappedFile;
+use super::text::{excerpt, io_error};
 use crate::{Error, Result, ensure, error};
 
 /// In the order in which `transformers` prefers them.
@@ -13,7 +13,7 @@ const WEIGHT_FILES: [&str; 4] =
     ["model.safetensors", "model.safetensors.index.json", "pytorch_model.bin", "pytorch_model.bin.index.json"];
 
 /// The files of a model.
-pub(super) enum Location {
+pub(crate) enum Location {
     /// A GGUF file, or the first part of a split one.
     Gguf(PathBuf),
     /// A folder as `transformers` saves it. Without weights it can still be inspected.
@@ -22,7 +22,7 @@ pub(super) enum Location {
 
 /// `path` is a folder or one of a model's files. Links are not resolved: in the hub's cache a file's neighbours are
 /// beside the link.
-pub(super) fn locate(path: &Path) -> Result<Location> {
+pub(crate) fn locate(path: &Path) -> Result<Location> {
     if path.is_dir() {
         return locate_in_folder(path);
     }
@@ -81,7 +81,7 @@ fn in_folder(folder: &Path, weights: Option<PathBuf>) -> Result<Location> {
 }
 
 /// The safetensors or PyTorch file of a folder, or the index of its shards.
-pub(super) fn weights_in(folder: &Path) -> Result<Option<PathBuf>> {
+pub(crate) fn weights_in(folder: &Path) -> Result<Option<PathBuf>> {
     if let Some(path) = WEIGHT_FILES.iter().map(|name| folder.join(name)).find(|path| is_present(path)) {
         return Ok(Some(path));
     }
@@ -99,7 +99,7 @@ pub(super) fn weights_in(folder: &Path) -> Result<Option<PathBuf>> {
 }
 
 /// The error for a folder without weights.
-pub(super) fn missing_weights(folder: &Path) -> Error {
+pub(crate) fn missing_weights(folder: &Path) -> Error {
     let first = |endings| files_ending(folder, endings).unwrap_or_default().into_iter().next();
     let name = folder.display();
     if let Some(partial) = first(&[".crdownload", ".download", ".incomplete", ".part"]) {
@@ -112,11 +112,11 @@ pub(super) fn missing_weights(folder: &Path) -> Error {
 }
 
 /// True for a broken link too, so that its error names it.
-pub(super) fn is_present(path: &Path) -> bool {
+pub(crate) fn is_present(path: &Path) -> bool {
     path.symlink_metadata().is_ok()
 }
 
-pub(super) fn file_name(path: &Path) -> String {
+pub(crate) fn file_name(path: &Path) -> String {
     excerpt(&path.file_name().unwrap_or(path.as_os_str()).to_string_lossy())
 }
 

@@ -4,9 +4,9 @@
 use std::collections::HashMap;
 
 use crate::tensor::DType;
-use crate::transformer::loader::files::excerpt;
-use crate::transformer::loader::mapped::Cursor;
-use crate::transformer::loader::stored::Element;
+use crate::transformer::files::excerpt;
+use crate::transformer::files::mapped::Cursor;
+use crate::transformer::files::stored::Element;
 use crate::{Error, Result, ensure, error};
 
 /// A tensor takes about 30 instructions, and no instruction adds more than one object.

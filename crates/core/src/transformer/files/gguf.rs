@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::files::excerpt;
 use super::mapped::{Cursor, MappedFile};
+use super::text::excerpt;
 use crate::{Result, ensure, error};
 
 /// The most tensors in one model.

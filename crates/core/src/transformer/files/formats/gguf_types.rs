@@ -3,9 +3,9 @@
 use super::NamedTensors;
 use crate::Result;
 use crate::tensor::DType;
-use crate::transformer::loader::files::excerpt;
-use crate::transformer::loader::gguf::{GgufFile, GgufTensor};
-use crate::transformer::loader::stored::{Element, StoredTensor};
+use crate::transformer::files::excerpt;
+use crate::transformer::files::gguf::{GgufFile, GgufTensor};
+use crate::transformer::files::stored::{Element, StoredTensor};
 
 /// ggml's names by type number. Some were withdrawn, but files with them are still around.
 #[rustfmt::skip]
@@ -23,7 +23,7 @@ fn element(type_id: u64) -> Element {
 }
 
 /// The tensors of one file.
-pub(in crate::transformer::loader) fn gguf_tensors(gguf: &GgufFile) -> Result<NamedTensors> {
+pub(in crate::transformer::files) fn gguf_tensors(gguf: &GgufFile) -> Result<NamedTensors> {
     let stored = |GgufTensor { name, shape, type_id, offset }: &GgufTensor| {
         let tensor = StoredTensor::row_major(&gguf.file, element(*type_id), shape.clone(), *offset);
         Ok((name.clone(), tensor.map_err(|cause| cause.within(format_args!("tensor {}", excerpt(name))))?))

@@ -12,7 +12,7 @@ const RELEASE_BYTES: usize = 8 << 20;
 
 /// The type of a stored tensor's values.
 #[derive(Clone, Debug, PartialEq)]
-pub(super) enum Element {
+pub(crate) enum Element {
     /// A type that the kernels multiply.
     Weight(DType),
     F64,
@@ -69,14 +69,14 @@ impl Element {
 }
 
 /// The number of values in a tensor of this shape. The check skips zeros, so no partial product overflows either.
-pub(super) fn value_count(shape: &[usize]) -> Result<usize> {
+pub(crate) fn value_count(shape: &[usize]) -> Result<usize> {
     let fits = shape.iter().try_fold(1usize, |count, len| count.checked_mul((*len).max(1))).is_some();
     ensure!(fits, CorruptFile, "the shape {shape:?} is impossibly large");
     Ok(shape.iter().product())
 }
 
 /// A tensor in a mapped file.
-pub(super) struct StoredTensor {
+pub(crate) struct StoredTensor {
     pub file: Arc<MappedFile>,
     pub element: Element,
     pub shape: Vec<usize>,
@@ -161,7 +161,7 @@ impl StoredTensor {
 
 /// Some outputs of a stored matrix, or the same values of a stored vector.
 #[derive(Clone)]
-pub(super) struct Rows<'a> {
+pub(crate) struct Rows<'a> {
     pub tensor: &'a StoredTensor,
     /// Which outputs: a fused tensor holds several layers.
     pub range: Range<usize>,

@@ -1,0 +1,1 @@
+//! Chat templates, and the syntax of tool calls and reasoning.
