@@ -1,5 +1,6 @@
 import { ConfigError, invalidArgument } from '../errors/index.js';
 import { checkChoice, checkOptionNames, isRecord, show } from '../errors/validate.js';
+import { CHAT_CHECKS } from './options.js';
 import type { ChatOptions } from './types.js';
 
 /** Plain data, as templates see it. */
@@ -91,7 +92,7 @@ function toData(root: Record<string, unknown>): Variables {
 
 /** Checks a conversation, and returns it as the variables that transformers would give a template. */
 export function templateVariables(messages: unknown, options: ChatOptions): Variables {
-  checkOptionNames('chat options', options, ['tools', 'template', 'templateArgs']);
+  checkOptionNames('chat options', options, Object.keys(CHAT_CHECKS));
   const { template, templateArgs = {} } = options;
   if (template !== undefined) checkString('template', template);
   if (!isRecord(templateArgs)) throw invalidArgument(`templateArgs must be an object, got ${show(templateArgs)}`);

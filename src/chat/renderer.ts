@@ -2,7 +2,7 @@ import { invalidArgument } from '../errors/index.js';
 import { ControlMarker } from './marking.js';
 import { templateVariables, type Variables } from './messages.js';
 import type { ChatTemplate } from './template.js';
-import type { ChatOptions, Message } from './types.js';
+import type { ChatOptions, InputMessage } from './types.js';
 
 /** What a checkpoint says about conversations. */
 export interface ChatSettings {
@@ -32,18 +32,18 @@ export class ChatRenderer {
   }
 
   /** The prompt, as transformers renders it. */
-  render(messages: readonly Message[], options: ChatOptions): string {
+  render(messages: readonly InputMessage[], options: ChatOptions): string {
     const { variables, render } = this.#prepare(messages, options);
     return render(variables);
   }
 
   /** The prompt, with `marker` inside whatever the caller's strings could add to a control token. */
-  renderMarked(messages: readonly Message[], options: ChatOptions): { text: string; marker: string } {
+  renderMarked(messages: readonly InputMessage[], options: ChatOptions): { text: string; marker: string } {
     const { source, variables, render } = this.#prepare(messages, options);
     return this.#marker.render(source, variables, render);
   }
 
-  #prepare(messages: readonly Message[], options: ChatOptions) {
+  #prepare(messages: readonly InputMessage[], options: ChatOptions) {
     const variables = templateVariables(messages, options);
     const source = this.#source(options.template, variables.tools !== null);
     const template = this.#compile(source);

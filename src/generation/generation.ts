@@ -26,6 +26,9 @@ export interface GenerationSetup {
 
 /** One request, from its submission until its reader has had the last chunk or an error. */
 export class Generation {
+  /** Known once the request is queued. */
+  warnings: string[] = [];
+  promptTokens = 0;
   readonly #setup: GenerationSetup;
   readonly #address: Address;
   readonly #stopWatching: () => void;

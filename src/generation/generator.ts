@@ -1,5 +1,6 @@
 import { callNative } from '../addon/index.js';
 import type { OutputPlan } from '../answers/index.js';
+import { PreparedChat } from '../chat/prepared.js';
 import type { NativeModel, RequestMode } from '../model/addon.js';
 import type { Model } from '../model/types.js';
 import type { NativePrompt, Tokenizer } from '../tokenizer/index.js';
@@ -7,7 +8,7 @@ import { checkpointDefaults, engineOptions } from './defaults.js';
 import { Generation } from './generation.js';
 import { checkIds, checkTextSize, isChat } from './input.js';
 import { checkGenerationConfig } from './options.js';
-import type { GenerationConfig, Input } from './types.js';
+import type { GenerationConfig, GenerationOptions, Input } from './types.js';
 
 /** Schemas, grammars and tool parsers are most of the facade's code, and a plain completion needs none of it. */
 function planOutput(config: GenerationConfig, tokenizer: Tokenizer, chatPrompt?: string): OutputPlan {
@@ -20,7 +21,8 @@ export class Generator {
   readonly #model: Model;
   readonly #native: NativeModel;
   readonly #gather: () => void;
-  readonly #defaults: GenerationConfig;
+  /** The checkpoint's settings, in the library's names. */
+  readonly defaults: GenerationConfig;
   readonly #open = new Set<Generation>();
 
   /** `gather` lets the requests of this tick share their first step. */
@@ -28,7 +30,7 @@ export class Generator {
     this.#model = model;
     this.#native = native;
     this.#gather = gather;
-    this.#defaults = checkpointDefaults(JSON.parse(native.generationDefaults()));
+    this.defaults = checkpointDefaults(JSON.parse(native.generationDefaults()));
   }
 
   /** Fails every open generation. */
@@ -36,11 +38,11 @@ export class Generator {
     for (const generation of this.#open) generation.interrupt(error());
   }
 
-  start(input: Input, unchecked: GenerationConfig | undefined, mode: RequestMode): Generation {
+  start(input: Input, unchecked: GenerationOptions | undefined, mode: RequestMode): Generation {
     const config = checkGenerationConfig(unchecked ?? {});
     config.signal?.throwIfAborted();
     const { prompt, plan } = this.#prepare(input, config);
-    const options = engineOptions(config, this.#defaults, plan, this.#model.info.vocabSize);
+    const options = engineOptions(config, this.defaults, plan, this.#model.info.vocabSize);
     this.#gather();
     return new Generation({
       model: this.#model,
@@ -54,6 +56,7 @@ export class Generator {
 
   #prepare(input: Input, config: GenerationConfig): { prompt: NativePrompt; plan: OutputPlan } {
     const { tools, toolChoice, templateArgs, jsonSchema, regex } = config;
+    if (input instanceof PreparedChat) return this.#prepare(input.messages, { ...config, ...input.options });
     if (isChat(input)) {
       const prompt = this.#model.tokenizer.chatPrompt(input, { tools, templateArgs });
       return { prompt, plan: planOutput(config, this.#model.tokenizer, checkTextSize(prompt.text, this.#model.info)) };

@@ -1,5 +1,5 @@
 import { isUint32Array } from 'node:util/types';
-import type { Message } from '../chat/types.js';
+import type { InputMessage } from '../chat/types.js';
 import { ConfigError, invalidArgument } from '../errors/index.js';
 import { show } from '../errors/validate.js';
 import type { ModelInfo } from '../model/types.js';
@@ -9,7 +9,7 @@ import type { Input } from './types.js';
 const MAX_PROMPT_CHARACTERS = 8 << 20;
 
 /** Whether a prompt is a conversation. */
-export function isChat(input: Input): input is readonly Message[] {
+export function isChat(input: Input): input is readonly InputMessage[] {
   return Array.isArray(input) && typeof input[0] === 'object' && input[0] !== null && !Array.isArray(input[0]);
 }
 

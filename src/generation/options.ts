@@ -1,3 +1,4 @@
+import { CHAT_CHECKS } from '../chat/options.js';
 import {
   type Check,
   type Checks,
@@ -17,6 +18,7 @@ import type { GenerationConfig } from './types.js';
 /** Keeps sums and products of logits finite in 32 bits. */
 const MAX_FACTOR = 1e9;
 const MAX_LOGPROBS = 1024;
+const MAX_BAD_WORDS = 10_000;
 
 /** For options that their own modules check. */
 const checkedLater: Check = () => {};
@@ -29,8 +31,15 @@ function logitBias(name: string, value: unknown): void {
   }
 }
 
+const isIds = (value: unknown) =>
+  Array.isArray(value) && Array.from(value).every((id) => Number.isInteger(id) && id >= 0 && id < 2 ** 32);
+const ids = kind('an array of token ids', isIds);
+const isWord = (value: unknown) => isText(value) || (isIds(value) && (value as number[]).length > 0);
+
 const GENERATION_CHECKS: Checks<GenerationConfig> = {
   maxNewTokens: integer(0),
+  minNewTokens: integer(0),
+  maxReasoningTokens: integer(0),
   temperature: number(0, MAX_FACTOR),
   doSample: flag,
   topK: integer(0),
@@ -40,18 +49,27 @@ const GENERATION_CHECKS: Checks<GenerationConfig> = {
   presencePenalty: number(-MAX_FACTOR, MAX_FACTOR),
   frequencyPenalty: number(-MAX_FACTOR, MAX_FACTOR),
   logitBias,
+  noRepeatNgramSize: integer(0),
+  badWords: kind(
+    `an array of up to ${MAX_BAD_WORDS} strings or arrays of token ids, none of them empty`,
+    (value) => Array.isArray(value) && value.length <= MAX_BAD_WORDS && Array.from(value).every(isWord),
+  ),
+  allowedTokens: ids,
   seed,
   stop: kind(
     'a string or an array of strings, none of them empty',
     (value) => isText(value) || (Array.isArray(value) && Array.from(value).every(isText)),
   ),
+  stopTokens: ids,
+  includeStop: flag,
+  skipSpecialTokens: flag,
   ignoreEos: flag,
   logprobs: integer(0, MAX_LOGPROBS),
   jsonSchema: checkedLater,
   regex: checkedLater,
-  tools: checkedLater,
+  ...CHAT_CHECKS,
   toolChoice: checkedLater,
-  templateArgs: kind('an object', isRecord),
+  parallelToolCalls: flag,
   speculate: flag,
   signal,
 };

@@ -1,6 +1,7 @@
 import { awaitNative, callNative, native } from '../addon/index.js';
+import { PreparedChat } from '../chat/prepared.js';
 import { ChatRenderer, type ChatSettings } from '../chat/renderer.js';
-import type { ChatOptions, Message } from '../chat/types.js';
+import type { ChatOptions, InputMessage } from '../chat/types.js';
 import { invalidArgument } from '../errors/index.js';
 import { checkChoice, checkInteger, checkOptionNames, show } from '../errors/validate.js';
 import { resolveSource, type SourceOptions } from '../load/source.js';
@@ -65,18 +66,23 @@ export class Tokenizer {
   }
 
   /** The prompt for these messages, ready for the assistant's turn, as text. */
-  renderChat(messages: readonly Message[], options: ChatOptions = {}): string {
+  renderChat(messages: readonly InputMessage[], options: ChatOptions = {}): string {
     return this.#chat.render(messages, options);
   }
 
   /** The ids that `generate` uses for these messages. A control token spelled out in a message stays text. */
-  encodeChat(messages: readonly Message[], options: ChatOptions = {}): number[] {
+  encodeChat(messages: readonly InputMessage[], options: ChatOptions = {}): number[] {
     const prompt = this.chatPrompt(messages, options);
     return Array.from(callNative(() => this.native.encodePrompt(prompt)));
   }
 
+  /** A conversation that is rendered at most once, off the JavaScript thread, however many requests take it as input. */
+  prepareChat(messages: readonly InputMessage[], options: ChatOptions = {}): PreparedChat {
+    return new PreparedChat(this, messages, options);
+  }
+
   /** The prompt for these messages, as the addon takes it. @internal */
-  chatPrompt(messages: readonly Message[], options: ChatOptions = {}): { text: string; marker: string } {
+  chatPrompt(messages: readonly InputMessage[], options: ChatOptions = {}): { text: string; marker: string } {
     return this.#chat.renderMarked(messages, options);
   }
 
@@ -86,7 +92,11 @@ export class Tokenizer {
   }
 
   /** The ids of a prompt, found off the JavaScript thread. Rejects if there are more than `maxTokens`. @internal */
-  async encodePrompt(input: string | readonly Message[], maxTokens: number, options?: ChatOptions): Promise<number[]> {
+  async encodePrompt(
+    input: string | readonly InputMessage[],
+    maxTokens: number,
+    options?: ChatOptions,
+  ): Promise<number[]> {
     const prompt = typeof input === 'string' ? { text: input } : this.chatPrompt(input, options);
     return Array.from(await awaitNative(() => this.native.encodePromptAsync(prompt, maxTokens)));
   }
