@@ -11,10 +11,11 @@ function suite(name: string, include: string, exclude: string[] = []) {
 export default defineConfig({
   test: {
     projects: [
-      suite('offline', '__test__/**/*.test.ts', ['__test__/{real,corpus,browser}/**']),
+      suite('offline', '__test__/**/*.test.ts', ['__test__/{real,corpus,browser,terminal,clients}/**']),
       suite('real', '__test__/real/**/*.test.ts'),
       suite('corpus', '__test__/corpus/**/*.test.ts'),
       suite('browser', '__test__/browser/**/*.test.ts'),
+      suite('terminal', '__test__/terminal/**/*.test.ts'),
     ],
   },
 });

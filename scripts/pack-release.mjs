@@ -1,5 +1,5 @@
-// Packs a release from a built dist/: a tarball for each addon there, and a root tarball that has no addon and
-// depends on those. It publishes nothing.
+// Packs a release: a tarball for each addon that `napi artifacts` has put in npm/ or a build in dist/, and a root
+// tarball that has no addon and depends on those. Unlike `napi pre-publish`, it publishes nothing.
 //
 //   node scripts/pack-release.mjs OUT_DIR [--all]      --all fails unless every platform's addon is there
 import { execFileSync } from 'node:child_process';
@@ -16,6 +16,8 @@ const out = resolve(positionals[0]);
 
 const readManifest = (folder) => JSON.parse(readFileSync(join(folder, 'package.json'), 'utf8'));
 const addonOf = (platform) => `tokenloom.${platform}.node`;
+const findAddon = (platform) =>
+  [join('npm', platform), 'dist'].map((folder) => join(root, folder, addonOf(platform))).find(existsSync);
 
 /** Packs `files` (their path in the package, and where they are now) with the licences under `manifest`. */
 function pack(manifest, files) {
@@ -31,9 +33,9 @@ function pack(manifest, files) {
 }
 
 const platforms = readdirSync(join(root, 'npm'));
-const built = platforms.filter((platform) => existsSync(join(root, 'dist', addonOf(platform))));
+const built = platforms.filter(findAddon);
 if (built.length < (values.all ? platforms.length : 1)) {
-  throw new Error(`dist/ has no addon for ${platforms.filter((platform) => !built.includes(platform)).join(', ')}`);
+  throw new Error(`there is no addon for ${platforms.filter((platform) => !built.includes(platform)).join(', ')}`);
 }
 
 mkdirSync(out, { recursive: true });
@@ -43,10 +45,11 @@ manifest.optionalDependencies = {};
 for (const platform of built) {
   const folder = join(root, 'npm', platform);
   const platformManifest = { ...readManifest(folder), version: manifest.version };
+  platformManifest.files.push('LICENSE-*');
   manifest.optionalDependencies[platformManifest.name] = manifest.version;
   pack(platformManifest, [
     ['README.md', join(folder, 'README.md')],
-    [addonOf(platform), join(root, 'dist', addonOf(platform))],
+    [addonOf(platform), findAddon(platform)],
   ]);
 }
 const rootFiles = ['README.md', ...manifest.files].filter((name) => existsSync(join(root, name)));

@@ -75,10 +75,10 @@ jobs:
           python3 -m venv "$RUNNER_TEMP/zig"
           source "$RUNNER_TEMP/zig/bin/activate"
           pip install cargo-zigbuild ziglang
-          node scripts/build-native.mjs --zig --platform "$PLATFORM" --target "$TARGET${GLIBC:+.$GLIBC}"
+          node scripts/build-native.mjs --cross-compile --target "$TARGET${GLIBC:+.$GLIBC}"
       - name: Build
         if: runner.os != 'Linux'
-        run: node scripts/build-native.mjs --platform "$PLATFORM" --target "$TARGET"
+        run: node scripts/build-native.mjs --target "$TARGET"
       - name: Check the glibc floor
         if: matrix.glibc
         run: |
@@ -88,7 +88,7 @@ jobs:
 
       - name: Test the core
         if: ${{ !endsWith(matrix.platform, '-musl') }}
-        run: cargo test --release --workspace --target "$TARGET"
+        run: npm run test:rust
       - name: Test the addon in a container
         if: matrix.image
         run: >-
@@ -117,7 +117,8 @@ jobs:
         with:
           pattern: addon-*
           merge-multiple: true
-          path: dist
+          path: artifacts
+      - run: npx napi artifacts
       - run: node scripts/pack-release.mjs release --all
       - uses: actions/upload-artifact@v6
         with:

@@ -3,6 +3,7 @@ import assert from 'node:assert/strict';
 import { existsSync, mkdirSync, readdirSync, writeFileSync } from 'node:fs';
 import { join, resolve } from 'node:path';
 import { pathToFileURL } from 'node:url';
+import { hostTarget } from '../rust.mjs';
 import { assertGenerates, install, installedRelease, model, PROMPT, root, run, scratch } from './workspace.mjs';
 
 /** Loads each entry point both ways, which must give the same objects, and asks the server for its page. */
@@ -45,10 +46,12 @@ export function checkTarball() {
 export function checkGit() {
   // A copy, because this build would overwrite the checkout's own crates. Only the dependencies are reused.
   const target = join(scratch, 'target');
-  const built = resolve(root, process.env.CARGO_TARGET_DIR ?? 'target', 'release');
-  const parts = ['.fingerprint', 'build', 'deps'].map((part) => join(built, part)).filter(existsSync);
-  mkdirSync(join(target, 'release'), { recursive: true });
-  if (parts.length > 0) run(root, 'cp', ['-a', '--reflink=auto', ...parts, join(target, 'release')]);
+  for (const folder of ['release', join(hostTarget(), 'release')]) {
+    const built = resolve(root, process.env.CARGO_TARGET_DIR ?? 'target', folder);
+    const parts = ['.fingerprint', 'build', 'deps'].map((part) => join(built, part)).filter(existsSync);
+    mkdirSync(join(target, folder), { recursive: true });
+    if (parts.length > 0) run(root, 'cp', ['-a', '--reflink=auto', ...parts, join(target, folder)]);
+  }
 
   // This checks the route and not the speed, so our own crates are optimized lightly, which saves minutes.
   const wrapper = join(scratch, 'rustc-quickly');

@@ -3,12 +3,14 @@ import { dirname, join } from 'node:path';
 import { errorFor, invalidArgument, ModelLoadError, TokenloomError } from '../errors/index.js';
 import { PREBUILT_PLATFORMS, platformName } from './platform.js';
 
+export type * from './binding.js';
+
 const BUILD_FROM_SOURCE = 'install Rust and then tokenloom from its git repository, which builds the addon';
 
 let addon: unknown;
 
-/** The addon, loaded on first use. Each caller declares the part of it that it needs. */
-export function native<Part>(): Part {
+/** The addon, loaded on first use. */
+export function native<Part = typeof import('./binding.js')>(): Part {
   addon ??= loadAddon();
   return addon as Part;
 }

@@ -1,9 +1,8 @@
-import { callNative } from '../addon/index.js';
+import { callNative, type NativeGraph, native } from '../addon/index.js';
 import { invalidArgument } from '../errors/index.js';
 import { checkChoice, checkInteger, checkOptionNames, show } from '../errors/validate.js';
 import { DenseTensor } from '../nn/dense-tensor.js';
 import { flatten, isList, nestedShape, showShape } from '../nn/shape.js';
-import { addon, type NativeGraph } from './addon.js';
 import type { GraphArrays } from './types.js';
 
 /** The limit of `graph/slots.rs`. */
@@ -70,5 +69,5 @@ export function buildFromArrays(arrays: GraphArrays): [graph: NativeGraph, direc
   const [sources, targets] = [indexes('sources', arrays.sources), indexes('targets', arrays.targets)];
   const nodes = nodeFeatures(arrays, [sources, targets]);
   const edges = edgeFeatures(arrays.edgeFeatures, sources.length);
-  return [callNative(() => addon().graphFromArrays(directed, ...nodes, sources, targets, edges)), directed];
+  return [callNative(() => native().graphFromArrays(directed, ...nodes, sources, targets, edges)), directed];
 }

@@ -1,9 +1,8 @@
-import { awaitNative, callNative } from '../addon/index.js';
+import { awaitNative, callNative, type NativeGraphTransformer, native } from '../addon/index.js';
 import { invalidArgument } from '../errors/index.js';
 import { checkChoice, checkInteger, checkOptionNames, show } from '../errors/validate.js';
 import { DenseTensor } from '../nn/dense-tensor.js';
 import { localPath } from '../nn/path.js';
-import { addon, type NativeGraphTransformer } from './addon.js';
 import { Graph } from './graph.js';
 
 /** The sizes of a {@link GraphTransformer}. */
@@ -71,14 +70,14 @@ export class GraphTransformer {
       if (size !== 'edgeDim' || edgeDim !== undefined) checkInteger(size, shape[size], 1);
     }
     const seed = checkInteger('seed', config.seed ?? 0);
-    return new GraphTransformer(callNative(() => addon().randomGraphTransformer(shape, seed, checkThreads(config))));
+    return new GraphTransformer(callNative(() => native().randomGraphTransformer(shape, seed, checkThreads(config))));
   }
 
   /** Reads a folder with `config.json` and `model.safetensors`. */
   static async load(folder: string | URL, options: GraphTransformerOptions = {}): Promise<GraphTransformer> {
     checkOptionNames('the options of GraphTransformer.load', options, ['threads']);
-    const native = await awaitNative(() => addon().loadGraphTransformer(localPath(folder), checkThreads(options)));
-    return new GraphTransformer(native);
+    const model = await awaitNative(() => native().loadGraphTransformer(localPath(folder), checkThreads(options)));
+    return new GraphTransformer(model);
   }
 
   /** `[nodes, outputDim]` in the order of `graph.nodes()`. It runs off the main thread, on the graph as it is now. */

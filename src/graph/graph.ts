@@ -1,8 +1,7 @@
-import { callNative } from '../addon/index.js';
+import { callNative, type NativeGraph } from '../addon/index.js';
 import { invalidArgument } from '../errors/index.js';
 import { checkChoice, checkInteger, checkNumber, checkOptionNames, show } from '../errors/validate.js';
 import { DenseTensor } from '../nn/dense-tensor.js';
-import type { NativeGraph } from './addon.js';
 import { buildFromArrays, featureList } from './arrays.js';
 import { type GraphologyOptions, type GraphologySource, readGraphology } from './graphology.js';
 import type {

@@ -1,6 +1,6 @@
+import { native } from '../addon/index.js';
 import { invalidArgument } from '../errors/index.js';
 import { checkChoice, checkInteger, checkOptionNames, show } from '../errors/validate.js';
-import { addon } from './addon.js';
 import { checkTensor, DenseTensor } from './dense-tensor.js';
 import { Layer, type LayerCall, pack, type Weight } from './layer.js';
 import { RoPE } from './rope.js';
@@ -46,7 +46,7 @@ export class MultiHeadAttention extends Layer<[x: DenseTensor, options?: Attenti
     if (rope !== undefined && !(rope instanceof RoPE)) throw invalidArgument(`rope must be a RoPE, got ${show(rope)}`);
     const packed = (name: 'wq' | 'wk' | 'wv' | 'wo') => pack(`MultiHeadAttention: ${name}`, config[name]);
     const weights = [packed('wq'), packed('wk'), packed('wv'), packed('wo')] as const;
-    super(() => addon().attentionLayer(...weights, numHeads, numKeyValueHeads, rope), weights);
+    super(() => native().attentionLayer(...weights, numHeads, numKeyValueHeads, rope), weights);
   }
 
   /** @internal */
@@ -72,7 +72,7 @@ export class SparseAttention extends Layer<[q: DenseTensor, k: DenseTensor, v: D
 
   constructor(mask: SparseMask) {
     if (!(mask instanceof SparseMask)) throw invalidArgument(`SparseAttention needs a SparseMask, got ${show(mask)}`);
-    super(() => addon().sparseAttentionLayer(mask.rule));
+    super(() => native().sparseAttentionLayer(mask.rule));
     this.mask = mask;
   }
 

@@ -1,7 +1,6 @@
-import { awaitNative, callNative } from '../addon/index.js';
+import { awaitNative, callNative, type NativeLayer, native, type RawTensor } from '../addon/index.js';
 import { invalidArgument } from '../errors/index.js';
 import { checkChoice, checkInteger, checkNumber, checkOptionNames, show } from '../errors/validate.js';
-import { addon, type NativeLayer, type RawTensor } from './addon.js';
 import { formatTensor } from './print.js';
 import type { QuantizedTensor } from './quantized-tensor.js';
 import { allocate, elementCount, flatten, nestedShape, showShape } from './shape.js';
@@ -100,7 +99,7 @@ export class DenseTensor {
     const std = checkNumber('std', options.std ?? 1, 0);
     const seed = checkInteger('seed', options.seed ?? Math.floor(Math.random() * Number.MAX_SAFE_INTEGER));
     elementCount('DenseTensor', shape);
-    return DenseTensor.compute(() => addon().tensorRandn(shape, mean, std, seed));
+    return DenseTensor.compute(() => native().tensorRandn(shape, mean, std, seed));
   }
 
   /** Joins tensors whose shapes agree on every other axis. */
@@ -110,7 +109,7 @@ export class DenseTensor {
     }
     for (const tensor of tensors) checkTensor('concat', tensor);
     const along = (tensors[0] as DenseTensor).#axis('concat', axis);
-    return DenseTensor.compute(() => addon().tensorConcat(tensors, along));
+    return DenseTensor.compute(() => native().tensorConcat(tensors, along));
   }
 
   /** The number of axes. */
@@ -146,21 +145,23 @@ export class DenseTensor {
   /** `[..., m, k]` times `[..., k, n]`, as `torch.matmul`: leading axes broadcast, and either side may be a vector. */
   matmul(other: DenseTensor | QuantizedTensor): DenseTensor {
     return DenseTensor.compute(() =>
-      other instanceof DenseTensor ? addon().tensorMatmul(this, other) : productOf(other).forward([this], {}),
+      other instanceof DenseTensor ? native().tensorMatmul(this, other) : productOf(other).forward([this], {}),
     );
   }
 
   /** {@link matmul} off the main thread. It copies its operands first, so they may change meanwhile. */
   matmulAsync(other: DenseTensor | QuantizedTensor): Promise<DenseTensor> {
     return DenseTensor.computeAsync(() =>
-      other instanceof DenseTensor ? addon().tensorMatmulAsync(this, other) : productOf(other).forwardAsync([this], {}),
+      other instanceof DenseTensor
+        ? native().tensorMatmulAsync(this, other)
+        : productOf(other).forwardAsync([this], {}),
     );
   }
 
   /** Swaps two axes, by default the last two. */
   transpose(first = -2, second = -1): DenseTensor {
     const axes = [this.#axis('transpose', first), this.#axis('transpose', second)] as const;
-    return DenseTensor.compute(() => addon().tensorTranspose(this, ...axes));
+    return DenseTensor.compute(() => native().tensorTranspose(this, ...axes));
   }
 
   /** The same values under another shape, in which one length may be -1. Both tensors share their `data`. */
@@ -178,13 +179,13 @@ export class DenseTensor {
     };
     const from = clamped('start', start);
     const to = Math.max(from, clamped('end', end ?? length));
-    return DenseTensor.compute(() => addon().tensorSlice(this, along, from, to));
+    return DenseTensor.compute(() => native().tensorSlice(this, along, from, to));
   }
 
   /** Softmax along `axis`. */
   softmax(axis = -1): DenseTensor {
     const along = this.#axis('softmax', axis);
-    return DenseTensor.compute(() => addon().tensorAlongAxis('softmax', this, along));
+    return DenseTensor.compute(() => native().tensorAlongAxis('softmax', this, along));
   }
 
   /** Sums along `axis`. Without one, the sum of all values, which {@link item} reads. */
@@ -210,7 +211,7 @@ export class DenseTensor {
   /** Applies an activation function to each value. */
   activate(activation: Activation): DenseTensor {
     checkChoice('activation', activation, ACTIVATIONS);
-    return DenseTensor.compute(() => addon().tensorActivate(activation, this));
+    return DenseTensor.compute(() => native().tensorActivate(activation, this));
   }
 
   /** Applies `transform` to each value and its index in `data`. */
@@ -267,14 +268,14 @@ export class DenseTensor {
 
   #arithmetic(operation: string, other: DenseTensor | number): DenseTensor {
     const right = typeof other === 'number' ? DenseTensor.from(other) : checkTensor(operation, other);
-    return DenseTensor.compute(() => addon().tensorArithmetic(operation, this, right));
+    return DenseTensor.compute(() => native().tensorArithmetic(operation, this, right));
   }
 
   #reduce(operation: string, axis: number | undefined, options: ReduceOptions = {}): DenseTensor {
     checkOptionNames(`the options of ${operation}`, options, ['keepDims']);
     const keepDims = checkChoice('keepDims', options.keepDims ?? false, [true, false]);
     const [input, along] = axis === undefined ? [this.reshape([this.size]), 0] : [this, this.#axis(operation, axis)];
-    const result = DenseTensor.compute(() => addon().tensorAlongAxis(operation, input, along));
+    const result = DenseTensor.compute(() => native().tensorAlongAxis(operation, input, along));
     if (!keepDims) return result;
     return result.reshape(this.shape.map((length, index) => (axis === undefined || index === along ? 1 : length)));
   }

@@ -1,5 +1,5 @@
+import { type NativeMatrix, native } from '../addon/index.js';
 import { checkChoice } from '../errors/validate.js';
-import { addon, type NativeMatrix } from './addon.js';
 import { ACTIVATIONS, type Activation, checkTensor, type DenseTensor } from './dense-tensor.js';
 import { Layer, type LayerCall, pack, type Weight } from './layer.js';
 
@@ -7,7 +7,7 @@ import { Layer, type LayerCall, pack, type Weight } from './layer.js';
 export class FeedForward extends Layer<[x: DenseTensor]> {
   private constructor(activation: Activation, up: Weight, down: Weight, gate?: NativeMatrix) {
     const weights = [pack('FeedForward: up', up), pack('FeedForward: down', down)] as const;
-    super(() => addon().feedForwardLayer(activation, ...weights, gate), gate ? [...weights, gate] : weights);
+    super(() => native().feedForwardLayer(activation, ...weights, gate), gate ? [...weights, gate] : weights);
   }
 
   /** `down(silu(gate(x)) * up(x))`, as in Llama. */

@@ -1,7 +1,6 @@
-import { callNative } from '../addon/index.js';
+import { callNative, type LayerOptions, type NativeLayer, type NativeMatrix, native } from '../addon/index.js';
 import { invalidArgument } from '../errors/index.js';
 import { show } from '../errors/validate.js';
-import { addon, type NativeLayer, type NativeLayerOptions, type NativeMatrix } from './addon.js';
 import { DenseTensor } from './dense-tensor.js';
 import { QuantizedTensor } from './quantized-tensor.js';
 import { showShape } from './shape.js';
@@ -10,7 +9,7 @@ import { showShape } from './shape.js';
 export type Weight = DenseTensor | QuantizedTensor;
 
 /** The checked arguments of one call. @internal */
-export type LayerCall = [inputs: readonly DenseTensor[], options: NativeLayerOptions];
+export type LayerCall = [inputs: readonly DenseTensor[], options: LayerOptions];
 
 /** What all layers have: `forward`, and its twin for large inputs. */
 export abstract class Layer<Arguments extends unknown[]> {
@@ -41,7 +40,7 @@ export abstract class Layer<Arguments extends unknown[]> {
 /** `weight` in the kernels' layout. @internal */
 export function pack(name: string, weight: Weight): NativeMatrix {
   if (weight instanceof QuantizedTensor) return weight.matrix;
-  if (weight instanceof DenseTensor && weight.rank === 2) return callNative(() => addon().packMatrix(weight));
+  if (weight instanceof DenseTensor && weight.rank === 2) return callNative(() => native().packMatrix(weight));
   const got = weight instanceof DenseTensor ? `shape ${showShape(weight.shape)}` : show(weight);
   throw invalidArgument(`${name} must be a DenseTensor or QuantizedTensor of shape [in, out], got ${got}`);
 }

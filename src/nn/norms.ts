@@ -1,5 +1,5 @@
+import { native } from '../addon/index.js';
 import { checkNumber } from '../errors/validate.js';
-import { addon } from './addon.js';
 import { checkTensor, type DenseTensor } from './dense-tensor.js';
 import { Layer, type LayerCall } from './layer.js';
 
@@ -7,7 +7,7 @@ import { Layer, type LayerCall } from './layer.js';
 export class RMSNorm extends Layer<[x: DenseTensor]> {
   /** `weight` is a vector as long as that axis. */
   constructor(weight: DenseTensor, eps = 1e-6) {
-    super(() => addon().normLayer(false, checkTensor('RMSNorm', weight), undefined, checkNumber('eps', eps, 0)));
+    super(() => native().normLayer(false, checkTensor('RMSNorm', weight), undefined, checkNumber('eps', eps, 0)));
   }
 
   /** @internal */
@@ -21,7 +21,7 @@ export class LayerNorm extends Layer<[x: DenseTensor]> {
   /** `weight` and `bias` are vectors as long as that axis. */
   constructor(weight: DenseTensor, bias?: DenseTensor, eps = 1e-5) {
     if (bias !== undefined) checkTensor('LayerNorm', bias);
-    super(() => addon().normLayer(true, checkTensor('LayerNorm', weight), bias, checkNumber('eps', eps, 0)));
+    super(() => native().normLayer(true, checkTensor('LayerNorm', weight), bias, checkNumber('eps', eps, 0)));
   }
 
   /** @internal */

@@ -1,7 +1,6 @@
-import { callNative } from '../addon/index.js';
+import { callNative, type NativeLayer, type NativeMatrix, native } from '../addon/index.js';
 import { invalidArgument } from '../errors/index.js';
 import { checkChoice } from '../errors/validate.js';
-import { addon, type NativeLayer, type NativeMatrix } from './addon.js';
 import { checkTensor, DenseTensor } from './dense-tensor.js';
 import { showShape } from './shape.js';
 
@@ -19,8 +18,8 @@ export class QuantizedTensor {
   private constructor(tensor: DenseTensor, type: 'int8' | 'int4') {
     this.shape = tensor.shape;
     this.type = type;
-    this.matrix = callNative(() => addon().packMatrix(tensor, type));
-    this.product = callNative(() => addon().linearLayer(this.matrix));
+    this.matrix = callNative(() => native().packMatrix(tensor, type));
+    this.product = callNative(() => native().linearLayer(this.matrix));
   }
 
   /** Quantizes a matrix of shape `[in, out]`. */

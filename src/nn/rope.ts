@@ -1,5 +1,5 @@
+import { native } from '../addon/index.js';
 import { checkInteger, checkNumber, checkOptionNames } from '../errors/validate.js';
-import { addon } from './addon.js';
 import { checkTensor, type DenseTensor } from './dense-tensor.js';
 import { Layer, type LayerCall } from './layer.js';
 
@@ -25,7 +25,7 @@ export class RoPE extends Layer<[x: DenseTensor, options?: RoPEOptions]> {
     checkInteger('headDim', headDim, 2);
     checkInteger('maxPositions', maxPositions, 1);
     checkNumber('theta', theta);
-    super(() => addon().ropeLayer({ headDim, maxPositions, theta }));
+    super(() => native().ropeLayer({ headDim, maxPositions, theta }));
     this.headDim = headDim;
     this.maxPositions = maxPositions;
     this.theta = theta;

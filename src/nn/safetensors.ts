@@ -1,7 +1,6 @@
-import { awaitNative } from '../addon/index.js';
+import { awaitNative, native } from '../addon/index.js';
 import { invalidArgument } from '../errors/index.js';
 import { show } from '../errors/validate.js';
-import { addon } from './addon.js';
 import { checkTensor, DenseTensor } from './dense-tensor.js';
 import { localPath } from './path.js';
 
@@ -10,7 +9,7 @@ import { localPath } from './path.js';
  * a linear layer as `[out, in]`: transpose it for the layers here.
  */
 export async function loadSafetensors(path: string | URL): Promise<Map<string, DenseTensor>> {
-  const tensors = await awaitNative(() => addon().readSafetensors(localPath(path)));
+  const tensors = await awaitNative(() => native().readSafetensors(localPath(path)));
   return new Map(tensors.map(({ name, tensor }) => [name, DenseTensor.wrap(tensor.data, tensor.shape)]));
 }
 
@@ -30,5 +29,5 @@ export async function saveSafetensors(
     }
     return { name, tensor: checkTensor(`saveSafetensors: ${show(name)}`, tensor) };
   });
-  await awaitNative(() => addon().writeSafetensors(localPath(path), named));
+  await awaitNative(() => native().writeSafetensors(localPath(path), named));
 }

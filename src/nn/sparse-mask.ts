@@ -1,6 +1,5 @@
-import { callNative } from '../addon/index.js';
+import { callNative, type NativeMask, native } from '../addon/index.js';
 import { checkChoice, checkInteger, checkOptionNames } from '../errors/validate.js';
-import { addon, type NativeMask } from './addon.js';
 import { DenseTensor } from './dense-tensor.js';
 
 /** The limit of `sparse_attention.rs`. */
@@ -39,7 +38,7 @@ export class SparseMask {
 
   /** The number of query and key pairs that are not masked. */
   get nnz(): number {
-    return callNative(() => addon().maskVisiblePairs(this.rule));
+    return callNative(() => native().maskVisiblePairs(this.rule));
   }
 
   /** The share of pairs that are masked. */
@@ -64,6 +63,6 @@ export class SparseMask {
   }
 
   #keys(query: number): [number, number][] {
-    return callNative(() => addon().maskKeys(this.rule, query));
+    return callNative(() => native().maskKeys(this.rule, query));
   }
 }

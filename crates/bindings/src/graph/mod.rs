@@ -108,12 +108,22 @@ impl NativeGraph {
     }
 
     #[napi]
-    pub fn add_node(&mut self, env: &Env, features: Vec<f64>) -> napi::Result<f64> {
+    pub fn add_node(
+        &mut self,
+        env: &Env,
+        #[napi(ts_arg_type = "readonly number[]")] features: Vec<f64>,
+    ) -> napi::Result<f64> {
         self.change(env, |graph| Ok(graph.add_node(&to_f32(features))?.0 as f64))
     }
 
     #[napi]
-    pub fn add_edge(&mut self, env: &Env, source: f64, target: f64, features: Vec<f64>) -> napi::Result<f64> {
+    pub fn add_edge(
+        &mut self,
+        env: &Env,
+        source: f64,
+        target: f64,
+        #[napi(ts_arg_type = "readonly number[]")] features: Vec<f64>,
+    ) -> napi::Result<f64> {
         self.change(env, |graph| Ok(graph.add_edge(node_id(source), node_id(target), &features)?.0 as f64))
     }
 
@@ -128,12 +138,22 @@ impl NativeGraph {
     }
 
     #[napi]
-    pub fn set_features(&mut self, env: &Env, node: f64, features: Vec<f64>) -> napi::Result<()> {
+    pub fn set_features(
+        &mut self,
+        env: &Env,
+        node: f64,
+        #[napi(ts_arg_type = "readonly number[]")] features: Vec<f64>,
+    ) -> napi::Result<()> {
         self.change(env, |graph| graph.set_features(node_id(node), &to_f32(features)))
     }
 
     #[napi]
-    pub fn set_edge_features(&mut self, env: &Env, edge: f64, features: Vec<f64>) -> napi::Result<()> {
+    pub fn set_edge_features(
+        &mut self,
+        env: &Env,
+        edge: f64,
+        #[napi(ts_arg_type = "readonly number[]")] features: Vec<f64>,
+    ) -> napi::Result<()> {
         self.change(env, |graph| graph.set_edge_features(edge_id(edge), &features))
     }
 
@@ -157,7 +177,7 @@ impl NativeGraph {
         guarded(|| Ok(edge_handles(self.graph.edges())))
     }
 
-    #[napi]
+    #[napi(ts_return_type = "[number, number]")]
     pub fn endpoints(&self, edge: f64) -> napi::Result<Vec<f64>> {
         guarded(|| self.graph.endpoints(edge_id(edge)).map(|(source, target)| node_handles([source, target])))
     }

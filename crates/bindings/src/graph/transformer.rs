@@ -4,7 +4,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use napi::Env;
-use napi::bindgen_prelude::{Object, ObjectFinalize};
+use napi::bindgen_prelude::{ObjectFinalize, PromiseRaw};
 use napi_derive::napi;
 use tokenloom_core::Result;
 use tokenloom_core::tensor::{Compute, Reduction};
@@ -80,7 +80,11 @@ pub fn random_graph_transformer(
 
 /// A promise of the model in a folder.
 #[napi]
-pub fn load_graph_transformer(env: &Env, folder: String, threads: Option<f64>) -> napi::Result<Object<'_>> {
+pub fn load_graph_transformer(
+    env: &Env,
+    folder: String,
+    threads: Option<f64>,
+) -> napi::Result<PromiseRaw<'_, NativeGraphTransformer>> {
     in_background(env, move || {
         GraphTransformer::load(Path::new(&folder), compute_with(threads)?).map(NativeGraphTransformer::from)
     })
@@ -112,7 +116,7 @@ impl NativeGraphTransformer {
         env: &'env Env,
         graphs: Vec<&NativeGraph>,
         pool: Option<String>,
-    ) -> napi::Result<Object<'env>> {
+    ) -> napi::Result<PromiseRaw<'env, RawTensor>> {
         let (model, graphs): (_, Vec<_>) =
             (Arc::clone(&self.model), graphs.iter().map(|own| Arc::clone(&own.graph)).collect());
         in_background(env, move || {

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use napi::Env;
-use napi::bindgen_prelude::{Object, ObjectFinalize};
+use napi::bindgen_prelude::{ObjectFinalize, PromiseRaw};
 use napi_derive::napi;
 use tokenloom_core::tensor::{AttentionPattern, DenseTensor, Quantize, Storage};
 use tokenloom_core::transformer::layers::NormKind;
@@ -88,7 +88,7 @@ pub fn mask_visible_pairs(mask: NativeMask) -> napi::Result<f64> {
 }
 
 /// The keys that a query sees, as ranges of a start and an end.
-#[napi]
+#[napi(ts_return_type = "[start: number, end: number][]")]
 pub fn mask_keys(mask: NativeMask, query: u32) -> napi::Result<Vec<Vec<u32>>> {
     guarded(|| Ok(mask.build()?.keys(query as usize).map(|keys| vec![keys.start as u32, keys.end as u32]).into()))
 }
@@ -167,7 +167,12 @@ impl NativeLayer {
 
     /// Runs the layer.
     #[napi]
-    pub fn forward(&self, env: &Env, inputs: Vec<RawTensor>, options: LayerOptions) -> napi::Result<RawTensor> {
+    pub fn forward(
+        &self,
+        env: &Env,
+        #[napi(ts_arg_type = "readonly RawTensor[]")] inputs: Vec<RawTensor>,
+        options: LayerOptions,
+    ) -> napi::Result<RawTensor> {
         compute(env, inputs, |inputs| self.layer.forward(inputs, options))
     }
 
@@ -176,9 +181,9 @@ impl NativeLayer {
     pub fn forward_async<'env>(
         &self,
         env: &'env Env,
-        inputs: Vec<RawTensor>,
+        #[napi(ts_arg_type = "readonly RawTensor[]")] inputs: Vec<RawTensor>,
         options: LayerOptions,
-    ) -> napi::Result<Object<'env>> {
+    ) -> napi::Result<PromiseRaw<'env, RawTensor>> {
         let layer = Arc::clone(&self.layer);
         compute_in_background(env, inputs, move |inputs| layer.forward(inputs, options))
     }

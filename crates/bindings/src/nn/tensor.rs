@@ -1,7 +1,7 @@
 //! Operations on tensors. The facade has resolved negative axes and indexes.
 
 use napi::Env;
-use napi::bindgen_prelude::Object;
+use napi::bindgen_prelude::PromiseRaw;
 use napi_derive::napi;
 use tokenloom_core::tensor::{Arithmetic, DenseTensor, Reduction, fill_normal};
 
@@ -9,7 +9,13 @@ use super::values::{RawTensor, compute, compute_in_background, create, named};
 
 /// Normally distributed values.
 #[napi]
-pub fn tensor_randn(env: &Env, shape: Vec<u32>, mean: f64, std: f64, seed: f64) -> napi::Result<RawTensor> {
+pub fn tensor_randn(
+    env: &Env,
+    #[napi(ts_arg_type = "readonly number[]")] shape: Vec<u32>,
+    mean: f64,
+    std: f64,
+    seed: f64,
+) -> napi::Result<RawTensor> {
     let shape: Vec<_> = shape.into_iter().map(|length| length as usize).collect();
     create(env, &shape, |out| fill_normal(out, mean as f32, std as f32, seed as u64))
 }
@@ -28,7 +34,7 @@ pub fn tensor_matmul(env: &Env, left: RawTensor, right: RawTensor) -> napi::Resu
 
 /// A promise of the batched matrix product.
 #[napi]
-pub fn tensor_matmul_async(env: &Env, left: RawTensor, right: RawTensor) -> napi::Result<Object<'_>> {
+pub fn tensor_matmul_async(env: &Env, left: RawTensor, right: RawTensor) -> napi::Result<PromiseRaw<'_, RawTensor>> {
     compute_in_background(env, [left, right], |x| x[0].matmul(&x[1]))
 }
 
@@ -46,7 +52,11 @@ pub fn tensor_slice(env: &Env, tensor: RawTensor, axis: u32, start: u32, end: u3
 
 /// Joins tensors along an axis.
 #[napi]
-pub fn tensor_concat(env: &Env, tensors: Vec<RawTensor>, axis: u32) -> napi::Result<RawTensor> {
+pub fn tensor_concat(
+    env: &Env,
+    #[napi(ts_arg_type = "readonly RawTensor[]")] tensors: Vec<RawTensor>,
+    axis: u32,
+) -> napi::Result<RawTensor> {
     compute(env, tensors, |x| DenseTensor::concat(&x.iter().collect::<Vec<_>>(), axis as usize))
 }
 

@@ -4,7 +4,7 @@
 //! be freed only when the event loop turns, so a long loop of tensor operations would pile it up.
 
 use napi::Env;
-use napi::bindgen_prelude::{Float32Array, FromNapiValue, Function, JsObjectValue, Object};
+use napi::bindgen_prelude::{Float32Array, FromNapiValue, Function, JsObjectValue, PromiseRaw};
 use napi_derive::napi;
 use tokenloom_core::tensor::{DenseTensor, Storage};
 use tokenloom_core::transformer::nn::check_memory;
@@ -16,6 +16,7 @@ use crate::boundary::{guarded, in_background};
 #[napi(object)]
 pub struct RawTensor {
     /// The length of each axis.
+    #[napi(ts_type = "readonly number[]")]
     pub shape: Vec<u32>,
     /// The values in row-major order.
     pub data: Float32Array,
@@ -135,7 +136,7 @@ pub(crate) fn compute_in_background(
     env: &Env,
     inputs: impl IntoIterator<Item = RawTensor>,
     work: impl FnOnce(&[DenseTensor<Copied>]) -> Result<DenseTensor<Copied>> + Send + 'static,
-) -> napi::Result<Object<'_>> {
+) -> napi::Result<PromiseRaw<'_, RawTensor>> {
     let inputs = guarded(|| inputs.into_iter().map(|input| input.copied(env)).collect::<Result<Vec<_>>>())?;
     in_background(env, move || Ok(RawTensor::new(work(&inputs)?, |values| Float32Array::new(values.0))))
 }
