@@ -1,4 +1,6 @@
-export type { ChatOptions, Message, TextPart, Tool, ToolCall, ToolChoice } from './src/chat/types.js';
+export type { PreparedChat } from './src/chat/prepared.js';
+export type * from './src/chat/types.js';
+export type * from './src/conversation/types.js';
 export type { ErrorCode } from './src/errors/index.js';
 export { ConfigError, GenerationError, ModelLoadError, OutOfMemoryError, TokenloomError } from './src/errors/index.js';
 export type { RequestEndMessage, RequestStartMessage } from './src/generation/diagnostics.js';
@@ -11,4 +13,5 @@ export { type EmbeddingModel, isEmbeddingModel } from './src/model/embedding-mod
 export type { Embeddings } from './src/model/embedding-queue.js';
 export type * from './src/model/types.js';
 export { DenseTensor } from './src/nn/dense-tensor.js';
+export type { StandardSchema } from './src/schemas/standard.js';
 export { loadTokenizer, type Tokenizer } from './src/tokenizer/index.js';
