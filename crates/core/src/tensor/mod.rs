@@ -8,17 +8,27 @@ pub(crate) mod kernels;
 mod matmul;
 mod packed;
 mod quantize;
+mod row_table;
+mod rows;
+mod shared_bytes;
 mod threads;
 
 #[cfg(feature = "transformer")]
-pub(crate) use attention::{Attention, HeadLayout, Queries};
-pub use attention::{AttentionPattern, AttentionScratch, DenseAttention, KvType, PAGE_TOKENS};
+pub(crate) use attention::uniform::{Attention, HeadLayout};
+pub use attention::{
+    AttentionPattern, AttentionScratch, DenseAttention, KvLayout, KvType, PAGE_TOKENS, PagedAttention, PositionBias,
+    Queries, Values,
+};
 #[cfg(feature = "transformer")]
 pub(crate) use buffer::Buffer;
 pub use dense::{Arithmetic, DenseTensor, Reduction, Storage, fill_normal};
 pub use formats::DType;
+pub use kernels::recurrence::{Convolution, DeltaInputs, ScanInputs, recurrent_state_len};
 pub use kernels::{Activation, ActivationBits, KernelSet};
-pub use matmul::{Affine, FeedForwardLayers, MatmulScratch, Product};
-pub use packed::{MatrixShape, PackedMatrix};
+pub use matmul::{Affine, FeedForwardLayers, MatmulScratch, Product, Routing};
+pub use packed::{MatrixShape, PACKED_LAYOUT_VERSION, PackedMatrix};
 pub use quantize::Quantize;
-pub use threads::{Compute, MAX_THREADS, Turn, default_threads, usable_cores};
+pub use row_table::RowTable;
+pub use rows::{Rows, RowsMut};
+pub use shared_bytes::SharedBytes;
+pub use threads::{Columns, Compute, MAX_THREADS, Parts, Run, Turn, default_threads, usable_cores};

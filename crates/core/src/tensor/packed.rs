@@ -5,10 +5,13 @@ use std::ops::Range;
 use std::sync::OnceLock;
 
 use super::buffer::Buffer;
-use super::formats::{pack_panel, panel_bytes, read_row};
-use super::kernels::LANES;
-use super::{Compute, DType, Quantize};
+use super::formats::{BLOCK, pack_panel, panel_bytes, read_row};
+use super::kernels::{LANES, LINE_BYTES};
+use super::{Compute, DType, Quantize, SharedBytes};
 use crate::{Result, ensure, error};
+
+/// Changes whenever the same weights would be packed or quantized into other bytes. All kernel sets share the layout.
+pub const PACKED_LAYOUT_VERSION: u32 = 1;
 
 /// The type and size of a matrix whose rows are outputs and whose columns are inputs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -21,11 +24,28 @@ pub struct MatrixShape {
     pub cols: usize,
 }
 
+impl MatrixShape {
+    /// The bytes of a row in a file. Fails for a shape that no matrix can have.
+    pub(super) fn row_bytes(self) -> Result<usize> {
+        let Self { dtype, rows, cols } = self;
+        ensure!(rows > 0 && cols > 0, InvalidArgument, "a matrix of shape [{rows}, {cols}] is empty");
+        dtype
+            .row_bytes(cols)
+            .ok_or_else(|| error!(CorruptFile, "a row of {cols} weights is no whole number of {} blocks", dtype.name()))
+    }
+}
+
+impl std::fmt::Display for MatrixShape {
+    fn fmt(&self, out: &mut std::fmt::Formatter) -> std::fmt::Result {
+        write!(out, "{} [{}, {}]", self.dtype.name(), self.rows, self.cols)
+    }
+}
+
 /// An immutable `[outputs, inputs]` matrix in panels of 16 rows.
 pub struct PackedMatrix {
     shape: MatrixShape,
     panel_bytes: usize,
-    panels: Buffer,
+    panels: SharedBytes,
 }
 
 type ReadRows<'a> = dyn Fn(Range<usize>, &mut [u8]) -> Result<()> + Sync + 'a;
@@ -70,20 +90,14 @@ impl PackedMatrix {
     }
 
     fn pack_from(compute: &Compute, shape: MatrixShape, quantize: Option<Quantize>, read: &ReadRows) -> Result<Self> {
-        let MatrixShape { dtype, rows, cols } = shape;
-        ensure!(rows > 0 && cols > 0, InvalidArgument, "a matrix of shape [{rows}, {cols}] is empty");
-        let row_bytes = dtype.row_bytes(cols).ok_or_else(|| {
-            error!(CorruptFile, "a row of {cols} weights is no whole number of {} blocks", dtype.name())
-        })?;
+        let (MatrixShape { dtype, rows, cols }, row_bytes) = (shape, shape.row_bytes()?);
         let quantize = quantize.filter(|_| dtype.is_float());
         let packed_dtype = quantize.map_or(dtype, Quantize::dtype);
-        let mut matrix = Self::zeroed(MatrixShape { dtype: packed_dtype, rows, cols })?;
         let failure = OnceLock::new();
-        compute.for_each_chunk(&mut matrix.panels, matrix.panel_bytes, |index, panel| {
+        let matrix = Self::filled(compute, MatrixShape { dtype: packed_dtype, rows, cols }, |range, panel| {
             if failure.get().is_some() {
                 return;
             }
-            let range = index * LANES..rows.min((index + 1) * LANES);
             let mut staging = STAGING.take();
             staging.source.resize(range.len() * row_bytes, 0);
             match read(range, &mut staging.source) {
@@ -97,12 +111,29 @@ impl PackedMatrix {
                 Err(error) => drop(failure.set(error)),
             }
             STAGING.set(staging);
-        });
+        })?;
         failure.into_inner().map_or(Ok(matrix), Err)
     }
 
-    fn zeroed(shape: MatrixShape) -> Result<Self> {
-        let panels = Buffer::zeroed(Self::packed_bytes(shape, None))?;
+    /// Calls `fill` with the rows and the zeroed bytes of each panel, in parallel.
+    fn filled(compute: &Compute, shape: MatrixShape, fill: impl Fn(Range<usize>, &mut [u8]) + Sync) -> Result<Self> {
+        let mut panels = Buffer::zeroed(Self::packed_bytes(shape, None))?;
+        compute.for_each_chunk(&mut panels, panel_bytes(shape.dtype, shape.cols), |index, panel| {
+            fill(index * LANES..shape.rows.min((index + 1) * LANES), panel);
+        });
+        Self::over(shape, panels.into())
+    }
+
+    /// A matrix that reads, in place, the [`Self::packed`] bytes of one with this [`Self::shape`] and the same
+    /// [`PACKED_LAYOUT_VERSION`]. They must begin on a multiple of 64. Damaged bytes give wrong numbers and no worse.
+    pub fn over(shape: MatrixShape, panels: SharedBytes) -> Result<Self> {
+        let len = panels.len();
+        let fits = len > 0 && len == Self::packed_bytes(shape, None);
+        ensure!(fits, CorruptFile, "{len} bytes are not a packed matrix of {shape}");
+        let aligned = panels.as_ptr().addr().is_multiple_of(LINE_BYTES);
+        ensure!(aligned, CorruptFile, "packed weights must begin on a multiple of {LINE_BYTES} bytes");
+        let whole = shape.dtype.block_len() <= BLOCK || shape.cols.is_multiple_of(shape.dtype.block_len());
+        ensure!(whole, CorruptFile, "the rows of a matrix of {shape} are no whole number of blocks");
         Ok(Self { shape, panel_bytes: panel_bytes(shape.dtype, shape.cols), panels })
     }
 
@@ -141,21 +172,23 @@ impl PackedMatrix {
             });
         }
         // An f32 panel is inputs-first too, so its columns are plain copies.
-        let mut matrix = Self::zeroed(shape)?;
-        compute.for_each_chunk(&mut matrix.panels, matrix.panel_bytes, |index, panel| {
-            let range = index * LANES..rows.min((index + 1) * LANES);
+        Self::filled(compute, shape, |range, panel| {
             for (column, values) in bytemuck::cast_slice_mut(panel).chunks_exact_mut(LANES).zip(data.chunks_exact(rows))
             {
                 <[f32]>::copy_from_slice(&mut column[..range.len()], &values[range.clone()]);
             }
-        });
-        Ok(matrix)
+        })
     }
 
     /// The memory that [`Self::pack`] would take; `usize::MAX` for an absurd shape.
     pub fn packed_bytes(shape: MatrixShape, quantize: Option<Quantize>) -> usize {
         let dtype = quantize.filter(|_| shape.dtype.is_float()).map_or(shape.dtype, Quantize::dtype);
         panel_bytes(dtype, shape.cols).saturating_mul(shape.rows.div_ceil(LANES))
+    }
+
+    /// Its size, and the type of the packed weights.
+    pub fn shape(&self) -> MatrixShape {
+        self.shape
     }
 
     /// The type of the packed weights.
@@ -190,8 +223,9 @@ impl PackedMatrix {
         self.panel_bytes
     }
 
+    /// The bytes that the kernels read, for [`Self::over`].
     #[inline]
-    pub(crate) fn panels(&self) -> &[u8] {
+    pub fn packed(&self) -> &[u8] {
         &self.panels
     }
 }

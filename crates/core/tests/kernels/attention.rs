@@ -17,7 +17,7 @@ const PATTERNS: [AttentionPattern; 9] = [
     AttentionPattern { blocks: Some((7, 3)), ..AttentionPattern::FULL },
 ];
 
-fn sees(pattern: AttentionPattern, query: usize, key: usize) -> bool {
+pub fn sees(pattern: AttentionPattern, query: usize, key: usize) -> bool {
     let in_window = pattern.window.is_none_or(|window| query.abs_diff(key) < window);
     let in_blocks =
         pattern.blocks.is_none_or(|(size, count)| key / size <= query / size && query / size - key / size < count);
@@ -68,7 +68,7 @@ fn every_pattern_matches_f64_around_every_page_span_and_tile_edge() {
 }
 
 /// What a cache of this type gives back for one head's key or value.
-fn rounded(kv_type: KvType, head: &[f32]) -> Vec<f32> {
+pub fn rounded(kv_type: KvType, head: &[f32]) -> Vec<f32> {
     let largest = head.iter().fold(0.0, |largest: f32, value| largest.max(value.abs()));
     let round = |value: &f32| match kv_type {
         KvType::F32 => *value,

@@ -1,75 +1,15 @@
-use half::{bf16, f16};
+use std::sync::Arc;
+
 use rand::Rng;
 use rand::rngs::SmallRng;
 use tokenloom_core::ErrorCode;
 use tokenloom_core::tensor::{
     Activation, ActivationBits, Affine, Compute, DType, FeedForwardLayers, MatmulScratch, MatrixShape, PackedMatrix,
-    Product, Quantize,
+    Product, Quantize, RowTable, SharedBytes,
 };
 
+use crate::weights::Weights;
 use crate::{assert_close, bits, computes, random_values, rng};
-
-/// Where a block keeps its f16 scales. Any other byte may hold anything.
-fn scale_offsets(dtype: DType) -> &'static [usize] {
-    match dtype {
-        DType::Q4_1 | DType::Q5_1 | DType::Q4K | DType::Q5K => &[0, 2],
-        DType::Q2K => &[80, 82],
-        DType::Q3K => &[108],
-        DType::Q6K => &[208],
-        _ => &[0],
-    }
-}
-
-struct Weights {
-    shape: MatrixShape,
-    bytes: Vec<u8>,
-    values: Vec<f32>,
-}
-
-impl Weights {
-    /// With `fill`, every byte but the scales has that value.
-    fn new(rng: &mut SmallRng, dtype: DType, rows: usize, cols: usize, fill: Option<u8>) -> Self {
-        let mut bytes = vec![fill.unwrap_or(0); rows * dtype.row_bytes(cols).unwrap()];
-        for block in bytes.chunks_exact_mut(dtype.block_bytes()) {
-            let value = rng.random_range(-1.0..1.0f32);
-            match dtype {
-                DType::F32 => block.copy_from_slice(&value.to_le_bytes()),
-                DType::F16 => block.copy_from_slice(&f16::from_f32(value).to_le_bytes()),
-                DType::BF16 => block.copy_from_slice(&bf16::from_f32(value).to_le_bytes()),
-                _ => {
-                    if fill.is_none() {
-                        rng.fill(block);
-                    }
-                    for &at in scale_offsets(dtype) {
-                        block[at..at + 2].copy_from_slice(&f16::from_f32(rng.random_range(-0.01..0.01)).to_le_bytes());
-                    }
-                }
-            }
-        }
-        let mut values = vec![0.0; rows * cols];
-        dtype.dequantize(&bytes, &mut values);
-        Self { shape: MatrixShape { dtype, rows, cols }, bytes, values }
-    }
-
-    fn pack(&self, compute: &Compute) -> PackedMatrix {
-        let row_bytes = self.bytes.len() / self.shape.rows;
-        let read = |rows: std::ops::Range<usize>, out: &mut [u8]| {
-            out.copy_from_slice(&self.bytes[rows.start * row_bytes..rows.end * row_bytes]);
-            Ok(())
-        };
-        PackedMatrix::pack(compute, self.shape, None, read).unwrap()
-    }
-
-    /// Each output in f64, with the sum of the sizes of its terms, which scales the rounding error of f32.
-    fn multiply(&self, input: &[f32]) -> Vec<(f64, f64)> {
-        let dot = |(x, w): (&[f32], &[f32])| {
-            let terms = x.iter().zip(w).map(|(x, w)| f64::from(*x) * f64::from(*w));
-            terms.fold((0.0, 0.0), |(sum, size), term| (sum + term, size + term.abs()))
-        };
-        let cols = self.shape.cols;
-        input.chunks(cols).flat_map(|x| self.values.chunks(cols).map(move |w| (x, w))).map(dot).collect()
-    }
-}
 
 /// Inputs that rounding to bytes or to bf16 leaves unchanged, so that a wrong weight cannot hide in its error.
 fn exact_inputs(rng: &mut SmallRng, tokens: usize, cols: usize) -> Vec<f32> {
@@ -289,6 +229,52 @@ fn packing_loses_nothing_and_stays_compact() {
         assert_eq!(matrix.bytes(), PackedMatrix::packed_bytes(weights.shape, None));
         let packed = PackedMatrix::packed_bytes(MatrixShape { dtype, rows: 64, cols: 512 }, None);
         assert!(packed as f64 <= 1.04 * (64 * dtype.row_bytes(512).unwrap()) as f64, "{dtype:?}");
+    }
+}
+
+#[test]
+fn tables_give_the_rows_of_any_format_copied_or_in_place() {
+    let (mut rng, compute) = (rng(10), Compute::new(Some(2)).unwrap());
+    for dtype in DType::ALL {
+        // The first is copied in two chunks.
+        let weights = Weights::new(&mut rng, dtype, if dtype == DType::F32 { 1100 } else { 3 }, 256, None);
+        let (file, len) = (Arc::new([&[0], &weights.bytes[..]].concat()), weights.bytes.len());
+        let over = |range| RowTable::over(weights.shape, SharedBytes::new(file.clone(), range)?);
+        for table in [RowTable::copied(&compute, weights.shape, |rows, out| weights.read(rows, out)), over(1..len + 1)]
+        {
+            let (table, mut values) = (table.unwrap(), vec![0.0; weights.values.len()]);
+            values.chunks_mut(256).enumerate().for_each(|(index, row)| table.row(index, row));
+            assert!(values == weights.values && table.bytes() == len, "{dtype:?}");
+        }
+        for range in [1..len, 2..len + 2] {
+            assert_eq!(over(range).err().unwrap().code, ErrorCode::CorruptFile);
+        }
+    }
+}
+
+#[test]
+fn a_matrix_over_saved_bytes_multiplies_alike_and_survives_damage() {
+    let (mut rng, computes) = (rng(11), computes(2));
+    for dtype in DType::ALL {
+        let matrix = Weights::new(&mut rng, dtype, 21, 256, None).pack(&computes[0]);
+        let over = |bytes: &[u8], shift: usize| {
+            let mut file = vec![0; bytes.len() + 128];
+            let start = file.as_ptr().align_offset(64) + shift;
+            file[start..][..bytes.len()].copy_from_slice(bytes);
+            PackedMatrix::over(matrix.shape(), SharedBytes::new(Arc::new(file), start..start + bytes.len())?)
+        };
+        let (input, mut noise) = (random_values(&mut rng, 3 * 256, 1.0), vec![0; matrix.bytes()]);
+        rng.fill(&mut noise[..]);
+        let (saved, damaged) = (over(matrix.packed(), 0).unwrap(), over(&noise, 0).unwrap());
+        for compute in &computes {
+            let expected = multiply(compute, &input, &matrix, None);
+            assert_eq!(multiply(compute, &input, &saved, None), expected);
+            assert_ne!(multiply(compute, &input, &damaged, None), expected);
+        }
+        damaged.row(20, &mut [0.0; 256]);
+        for refused in [over(matrix.packed(), 32), over(&matrix.packed()[64..], 0)] {
+            assert_eq!(refused.err().unwrap().code, ErrorCode::CorruptFile);
+        }
     }
 }
 

@@ -1,7 +1,7 @@
 use std::fs;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-use tokenloom_core::tensor::{Compute, usable_cores};
+use tokenloom_core::tensor::{Columns, Compute, Parts, Run, usable_cores};
 use tokenloom_core::{ErrorCode, catch_panic};
 
 #[test]
@@ -64,5 +64,37 @@ fn default_threads_follow_the_mask_the_siblings_and_the_quota() {
         let cores = usable_cores(&root);
         fs::remove_dir_all(&root).unwrap();
         assert_eq!(cores, Some(expected), "{files:?}");
+    }
+}
+
+fn write_parts(runs: &[Run], out: &mut [f32]) -> tokenloom_core::Result<Vec<Vec<usize>>> {
+    let (compute, mut holders) = (Compute::new(Some(3)).unwrap(), vec![vec![0; 9]; 3]);
+    let (parts, out) = (Parts { count: 2, len: 2 }, Columns { data: out, stride: 3, part_width: 2 });
+    catch_panic(|| {
+        compute.for_each_part(
+            &mut holders,
+            |holder| holder,
+            runs,
+            parts,
+            Some(out),
+            |run, part, own, out| {
+                let (mark, mut out) = (10 * (run + 1) + part, out.unwrap());
+                own.fill(mark);
+                (0..out.len()).for_each(|row| out.row(row).fill(mark as f32));
+            },
+        );
+        Ok(holders)
+    })
+}
+
+#[test]
+fn each_part_of_each_run_gets_its_own_memory_and_columns() {
+    let run = |holder, offset, rows| Run { holder, offset, rows };
+    let mut out = [0.0; 12];
+    let holders = write_parts(&[run(2, 5, 0..2), run(0, 1, 2..2), run(2, 0, 3..4)], &mut out).unwrap();
+    assert_eq!(holders, [[0, 20, 20, 21, 21, 0, 0, 0, 0], [0; 9], [30, 30, 31, 31, 0, 10, 10, 11, 11]]);
+    assert_eq!(out, [10, 10, 11, 10, 10, 11, 0, 0, 0, 30, 30, 31].map(|mark| mark as f32));
+    for second in [run(0, 3, 2..3), run(1, 6, 2..3), run(3, 0, 2..3), run(1, 0, 1..3), run(1, 0, 2..5)] {
+        assert!(write_parts(&[run(0, 0, 0..2), second.clone()], &mut out).is_err(), "{second:?}");
     }
 }

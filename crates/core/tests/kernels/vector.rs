@@ -36,22 +36,50 @@ fn activated(activation: Activation, x: f64) -> f64 {
         Activation::GeluTanh => 0.5 * x * (1.0 + ((2.0 / PI).sqrt() * (x + 0.044715 * x.powi(3))).tanh()),
         Activation::GeluErf => x * normal_cdf(x),
         Activation::Relu => x.max(0.0),
+        Activation::ReluSquared => x.max(0.0).powi(2),
+        Activation::ClampedSwiglu { limit, alpha } => {
+            x.min(limit.into()) / (1.0 + (-f64::from(alpha) * x.min(limit.into())).exp())
+        }
     }
 }
 
 #[test]
 fn activations_match_f64_for_small_and_huge_inputs() {
-    for activation in [Activation::Silu, Activation::GeluTanh, Activation::GeluErf, Activation::Relu] {
+    use Activation::*;
+    let clamped = ClampedSwiglu { limit: 7.0, alpha: 1.702 };
+    for activation in [Silu, GeluTanh, GeluErf, Relu, ReluSquared, clamped] {
         for size in [4.0, 300.0] {
             for_each_case(size, |set, [x, up, _]| {
                 let expected: Vec<f64> = wide(&x).into_iter().map(|x| activated(activation, x)).collect();
-                let (mut plain, mut gated) = (x.clone(), x);
+                let (mut plain, mut gated) = (x.clone(), x.clone());
                 set.activate(activation, &mut plain);
                 assert_close(&plain, &expected, 1e-6, (set, activation));
                 set.activate_gated(activation, &mut gated, &up);
-                assert_eq!(gated, plain.iter().zip(&up).map(|(gate, up)| gate * up).collect::<Vec<_>>());
+                let factors = up.iter().map(|up| if activation == clamped { up.clamp(-7.0, 7.0) + 1.0 } else { *up });
+                assert_eq!(gated, plain.iter().zip(factors).map(|(gate, up)| gate * up).collect::<Vec<_>>());
+                let mut values = up;
+                set.gate(activation, &mut values, &x);
+                assert_eq!(values, gated);
             });
         }
+    }
+}
+
+#[test]
+fn gates_and_norms_without_weights_match_f64() {
+    for size in [3.0, 300.0] {
+        for_each_case(size, |set, [x, other, _]| {
+            let check = |kernel: &dyn Fn(&mut [f32]), expected: &dyn Fn(f64, f64) -> f64| {
+                let (mut row, pairs) = (x.clone(), wide(&x).into_iter().zip(wide(&other)));
+                kernel(&mut row);
+                assert_close(&row, &pairs.map(|(x, other)| expected(x, other)).collect::<Vec<_>>(), 1e-6, set);
+            };
+            let squares: f64 = wide(&x).iter().map(|x| x * x).sum();
+            check(&|row| set.gate_sigmoid(row, &other), &|x, gate| x / (1.0 + (-gate).exp()));
+            check(&|row| set.multiply(row, &other), &|x, factor| x * factor);
+            check(&|row| set.rms_normalize(row, 0.5), &|value, _| value / (squares / x.len() as f64 + 0.5).sqrt());
+            check(&|row| set.l2_normalize(row, 0.5, 3.0), &|x, _| 3.0 * x / (squares + 0.5).sqrt());
+        });
     }
 }
 

@@ -1,6 +1,6 @@
 //! Attention over keys and values that are not in a cache. They are paged on the way in.
 
-use super::{Attention, AttentionPattern, AttentionScratch, HeadLayout, KvType, PAGE_TOKENS, Queries};
+use super::{AttentionPattern, AttentionScratch, KvLayout, KvType, PAGE_TOKENS, PagedAttention, Queries};
 use crate::tensor::Compute;
 use crate::tensor::buffer::Buffer;
 use crate::{Result, ensure};
@@ -49,7 +49,7 @@ impl Compute {
         let Some(&first) = sequences.first() else { return Ok(()) };
         check(sequences, [q.len(), out.len()], [k.len(), v.len()])?;
         let DenseAttention { heads, kv_heads, head_dim, scale, pattern, .. } = first;
-        let layout = HeadLayout { kv_type, head_dim };
+        let layout = KvLayout::plain(kv_type, head_dim);
 
         // The rows of `k` in each page, and each sequence's first page.
         let (mut page_rows, mut first_pages, mut row) = (Vec::new(), Vec::new(), 0);
@@ -64,7 +64,7 @@ impl Compute {
             let (head, rows) = (index / page_rows.len(), page_rows[index % page_rows.len()].clone());
             for (slot, row) in rows.enumerate() {
                 let at = (row * kv_heads + head) * head_dim;
-                self.kernels().store_kv(layout, page, slot, &k[at..at + head_dim], &v[at..at + head_dim]);
+                self.kernels().write_kv(layout, page, slot, &k[at..at + head_dim], &v[at..at + head_dim]);
             }
         });
 
@@ -72,7 +72,17 @@ impl Compute {
         let page = |sequence: usize, page: usize, head: usize| {
             &pages[(head * page_rows.len() + first_pages[sequence] + page) * layout.bytes()..][..layout.bytes()]
         };
-        let attention = Attention { heads, kv_heads, layout, scale, softcap: None, pattern, page: &page };
+        let attention = PagedAttention {
+            heads,
+            kv_heads,
+            layout,
+            scale,
+            softcap: None,
+            pattern,
+            page: &page,
+            sink_logits: None,
+            bias: None,
+        };
         attention.run(self, queries, q, out, &mut AttentionScratch::default());
         Ok(())
     }

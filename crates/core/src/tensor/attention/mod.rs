@@ -8,35 +8,58 @@
 mod dense;
 mod page;
 mod pattern;
+#[cfg(feature = "transformer")]
+#[allow(dead_code)]
+pub(super) mod uniform;
 
 use std::cell::RefCell;
 use std::ops::Range;
 
 pub use dense::DenseAttention;
-pub(crate) use page::HeadLayout;
-pub use page::{KvType, PAGE_TOKENS};
+pub use page::{KvLayout, KvType, PAGE_TOKENS, Values};
 pub use pattern::AttentionPattern;
 
 use super::Compute;
 use super::kernels::KernelSet;
-use super::kernels::attention::{MAX_ROWS, SPAN_PAGES, SPAN_TOKENS, Span, Visible, partial_len};
+use super::kernels::attention::{MAX_ROWS, RowBias, SPAN_PAGES, SPAN_TOKENS, Span, Visible, partial_len};
 use super::threads::Disjoint;
 
 /// The queries of one sequence: the last `count` of its `keys` positions.
 #[derive(Clone, Copy)]
-pub(crate) struct Queries {
+pub struct Queries {
+    /// Queries.
     pub count: usize,
+    /// Keys and values.
     pub keys: usize,
 }
 
+/// What is added to a score for the distance from its query to its key.
+#[derive(Clone, Copy)]
+pub struct PositionBias<'a> {
+    /// `[head][2 * reach + 1]`, for the key's position less the query's, from `-reach` up.
+    pub values: &'a [f32],
+    /// Keys further away than this take the bias of this distance.
+    pub reach: usize,
+}
+
 /// One layer's attention, for a batch of sequences.
-pub(crate) struct Attention<'a> {
+pub struct PagedAttention<'a> {
+    /// Query heads.
     pub heads: usize,
+    /// Key and value heads; divides `heads`.
     pub kv_heads: usize,
-    pub layout: HeadLayout,
+    /// The widths of a head, and how its pages are stored.
+    pub layout: KvLayout,
+    /// Multiplies each query-key product.
     pub scale: f32,
+    /// Bounds each score by `cap * tanh(score / cap)`.
     pub softcap: Option<f32>,
+    /// The keys that each query sees.
     pub pattern: AttentionPattern,
+    /// `[heads]`: one more score in each softmax, whose value is zero.
+    pub sink_logits: Option<&'a [f32]>,
+    /// Added to the scores last.
+    pub bias: Option<PositionBias<'a>>,
     /// The page of `(sequence, page number, KV head)`. It is asked only for pages that some query sees.
     pub page: &'a (dyn Fn(usize, usize, usize) -> &'a [u8] + Sync),
 }
@@ -72,8 +95,8 @@ fn with_workspace(len: usize, work: impl FnOnce(&mut [f32])) {
     });
 }
 
-impl Attention<'_> {
-    /// `q` and `out` are `[token, head, head_dim]`, one sequence after another.
+impl PagedAttention<'_> {
+    /// `q` is `[token, head, key_dim]` and `out` `[token, head, value_dim]`, one sequence after another.
     pub fn run(
         &self,
         compute: &Compute,
@@ -85,9 +108,9 @@ impl Attention<'_> {
         let AttentionScratch { bundles, pieces, partials } = scratch;
         self.plan(sequences, bundles);
         let (set, out) = (compute.kernels(), Disjoint::new(out));
-        let row_len = partial_len(self.layout.head_dim);
+        let row_len = partial_len(self.layout.value_dim());
         let rows = bundles.iter().map(|bundle| bundle.rows.len()).max().unwrap_or(0);
-        let (queries_len, bundle_len) = (MAX_ROWS * self.layout.head_dim, rows * row_len);
+        let (queries_len, bundle_len) = (MAX_ROWS * self.layout.key_dim, rows * row_len);
 
         pieces.clear();
         if compute.threads() > 1 && bundles.len() < 2 * compute.threads() {
@@ -119,7 +142,7 @@ impl Attention<'_> {
 
         // Too few bundles to occupy the threads, as when one long sequence is decoded: share out the spans.
         partials.resize(partials.len().max(pieces.len() * bundle_len), 0.0);
-        let mut partials = &mut partials[..pieces.len() * bundle_len];
+        let partials = &mut partials[..pieces.len() * bundle_len];
         compute.for_each_chunk(partials, bundle_len, |index, partial| {
             with_workspace(queries_len, |queries| {
                 let (bundle, span) = (&bundles[pieces[index].0], pieces[index].1);
@@ -127,16 +150,18 @@ impl Attention<'_> {
                 self.attend_span(set, bundle, span, queries, partial);
             });
         });
-        for bundle in bundles.iter() {
-            let (own, others) = partials.split_at_mut(self.spans(bundle).count() * bundle_len);
-            let (merged, later) = own.split_at_mut(bundle_len);
+        let partials = Disjoint::new(partials);
+        compute.for_each(bundles.len(), |index| {
+            let [start, end] = [index, index + 1].map(|index| pieces.partition_point(|piece| piece.0 < index));
+            // SAFETY: each piece belongs to one bundle.
+            let (merged, later) =
+                unsafe { partials.part(start * bundle_len..end * bundle_len) }.split_at_mut(bundle_len);
             for partial in later.chunks_exact(bundle_len) {
-                set.merge_partials(&mut merged[..bundle.rows.len() * row_len], partial, row_len);
+                set.merge_partials(&mut merged[..bundles[index].rows.len() * row_len], partial, row_len);
             }
-            // SAFETY: no other thread is running.
-            unsafe { self.finish(set, bundle, merged, &out) };
-            partials = others;
-        }
+            // SAFETY: each bundle is finished once.
+            unsafe { self.finish(set, &bundles[index], merged, &out) };
+        });
     }
 
     fn group(&self) -> usize {
@@ -156,9 +181,16 @@ impl Attention<'_> {
         }
     }
 
+    fn position(&self, bundle: &Bundle, row: usize) -> usize {
+        bundle.queries.keys.saturating_sub(bundle.queries.count) + row / self.group()
+    }
+
+    fn head(&self, bundle: &Bundle, row: usize) -> usize {
+        bundle.kv_head * self.group() + row % self.group()
+    }
+
     fn visible(&self, bundle: &Bundle, row: usize) -> Visible {
-        let Queries { count, keys } = bundle.queries;
-        let recent = self.pattern.visible(keys.saturating_sub(count) + row / self.group(), keys);
+        let recent = self.pattern.visible(self.position(bundle, row), bundle.queries.keys);
         Visible { sinks: self.pattern.sinks.min(recent.start), start: recent.start, end: recent.end }
     }
 
@@ -173,20 +205,18 @@ impl Attention<'_> {
         (0..sink_spans).chain((start / SPAN_TOKENS).max(sink_spans)..end.div_ceil(SPAN_TOKENS))
     }
 
-    /// Where a row is in `q` and in the output.
-    fn row_range(&self, bundle: &Bundle, row: usize) -> Range<usize> {
-        let (token, head) =
-            (bundle.first_token + row / self.group(), bundle.kv_head * self.group() + row % self.group());
-        let start = (token * self.heads + head) * self.layout.head_dim;
-        start..start + self.layout.head_dim
+    /// Where a row is in `q` or in the output, whose heads are `width` wide.
+    fn row_range(&self, bundle: &Bundle, row: usize, width: usize) -> Range<usize> {
+        let start = ((bundle.first_token + row / self.group()) * self.heads + self.head(bundle, row)) * width;
+        start..start + width
     }
 
     /// Copies the bundle's queries together, and scales them.
     fn gather(&self, set: KernelSet, bundle: &Bundle, q: &[f32], queries: &mut [f32]) {
-        for (row, query) in bundle.rows.clone().zip(queries.chunks_exact_mut(self.layout.head_dim)) {
-            query.copy_from_slice(&q[self.row_range(bundle, row)]);
+        for (row, query) in bundle.rows.clone().zip(queries.chunks_exact_mut(self.layout.key_dim)) {
+            query.copy_from_slice(&q[self.row_range(bundle, row, self.layout.key_dim)]);
         }
-        set.scale(&mut queries[..bundle.rows.len() * self.layout.head_dim], self.scale);
+        set.scale(&mut queries[..bundle.rows.len() * self.layout.key_dim], self.scale);
     }
 
     fn attend_span(&self, set: KernelSet, bundle: &Bundle, span: usize, queries: &[f32], partials: &mut [f32]) {
@@ -199,16 +229,24 @@ impl Attention<'_> {
         for (visible, row) in rows.iter_mut().zip(bundle.rows.clone()) {
             *visible = self.visible(bundle, row);
         }
-        let span = Span { layout: self.layout, softcap: self.softcap, first_key: span * SPAN_TOKENS, pages };
+        let bias = self.bias.map(|PositionBias { values, reach }| {
+            move |index: usize| {
+                let (row, len) = (bundle.rows.start + index, 2 * reach + 1);
+                RowBias { values: &values[self.head(bundle, row) * len..][..len], position: self.position(bundle, row) }
+            }
+        });
+        let bias = bias.as_ref().map(|bias| bias as _);
+        let span = Span { layout: self.layout, softcap: self.softcap, bias, first_key: span * SPAN_TOKENS, pages };
         set.attend_span(&span, &rows[..bundle.rows.len()], queries, partials);
     }
 
     /// # Safety
     /// No other thread may finish the same bundle.
     unsafe fn finish(&self, set: KernelSet, bundle: &Bundle, merged: &[f32], out: &Disjoint<f32>) {
-        for (row, partial) in bundle.rows.clone().zip(merged.chunks_exact(partial_len(self.layout.head_dim))) {
+        for (row, partial) in bundle.rows.clone().zip(merged.chunks_exact(partial_len(self.layout.value_dim()))) {
             // SAFETY: every row is in one bundle only.
-            set.finish_partial(partial, unsafe { out.part(self.row_range(bundle, row)) });
+            let out = unsafe { out.part(self.row_range(bundle, row, self.layout.value_dim())) };
+            set.finish_partial(partial, self.sink_logits.map(|logits| logits[self.head(bundle, row)]), out);
         }
     }
 }

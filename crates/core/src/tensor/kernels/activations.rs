@@ -3,6 +3,7 @@
 //! Tokens are grouped into tiles, and a tile is `[block][slot]` records, which the kernel reads straight through.
 //! A token's records depend on that token alone.
 
+use std::ops::Range;
 use std::slice::ChunksMut;
 
 use bytemuck::{Pod, Zeroable, cast, cast_slice, cast_slice_mut};
@@ -80,21 +81,26 @@ impl InputLayout {
         self.tiling.tile_slots * self.blocks() * self.form.record_words()
     }
 
+    /// The words that a tile fills.
     #[inline]
-    pub fn words(&self) -> usize {
-        self.tiling.tiles() * self.tile_words()
+    pub fn words_of(&self, tile: usize) -> Range<usize> {
+        let start = tile * self.tile_words();
+        start..start + self.tiling.width(tile) * self.blocks() * self.form.record_words()
     }
 
-    /// Writes tile number `tile` of `input`, which is `[tokens, cols]`, into `out`.
-    pub fn prepare_tile(&self, set: KernelSet, input: &[f32], tile: usize, out: &mut [u32]) {
+    #[inline]
+    pub fn words(&self) -> usize {
+        self.words_of(self.tiling.tiles() - 1).end
+    }
+
+    /// Writes tile number `tile` into `out`, its [`Self::words_of`]. `row` gives a token's inputs.
+    pub fn prepare_tile<'a>(&self, set: KernelSet, row: &dyn Fn(usize) -> &'a [f32], tile: usize, out: &mut [u32]) {
         let (tokens, width, parts) = (self.tiling.tokens_of(tile), self.tiling.width(tile), self.tiling.parts);
-        let out = &mut out[..width * self.blocks() * self.form.record_words()];
         if tokens.len() * parts < width {
             out.fill(0);
         }
-        for (index, row) in input[tokens.start * self.cols..tokens.end * self.cols].chunks_exact(self.cols).enumerate()
-        {
-            self.write_records(set, row, width, &mut out[index * parts * self.form.record_words()..]);
+        for (index, token) in tokens.enumerate() {
+            self.write_records(set, row(token), width, &mut out[index * parts * self.form.record_words()..]);
         }
     }
 

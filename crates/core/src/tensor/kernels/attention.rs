@@ -5,7 +5,7 @@
 
 use super::math::{self, exp_bounded, update};
 use super::{Cache, Isa, KernelSet, LANES, at, dispatch};
-use crate::tensor::attention::{HeadLayout, KvType, PAGE_TOKENS};
+use crate::tensor::attention::{KvLayout, KvType, PAGE_TOKENS};
 
 pub(crate) const SPAN_PAGES: usize = 8;
 pub(crate) const SPAN_TOKENS: usize = SPAN_PAGES * PAGE_TOKENS;
@@ -15,8 +15,8 @@ const PAGE_VECTORS: usize = PAGE_TOKENS / LANES;
 
 /// Floats in one row's partial result.
 #[inline]
-pub(crate) fn partial_len(head_dim: usize) -> usize {
-    head_dim.next_multiple_of(2 * LANES) + LANES
+pub(crate) fn partial_len(value_dim: usize) -> usize {
+    value_dim.next_multiple_of(2 * LANES) + LANES
 }
 
 /// The keys `0..sinks` and `start..end`.
@@ -55,10 +55,34 @@ impl Visible {
     }
 }
 
+/// One row's bias by distance. The middle value is for a key at the query's own `position`.
+pub(crate) struct RowBias<'a> {
+    pub values: &'a [f32],
+    pub position: usize,
+}
+
+impl RowBias<'_> {
+    /// Adds it to the scores of the page that begins at `first_key`.
+    #[inline(always)]
+    fn add(&self, first_key: usize, scores: &mut [f32; PAGE_TOKENS]) {
+        let (shifted, last) = (first_key + self.values.len() / 2, self.values.len() - 1);
+        match shifted.checked_sub(self.position).and_then(|start| self.values.get(start..start + PAGE_TOKENS)) {
+            Some(values) => scores.iter_mut().zip(values).for_each(|(score, value)| *score += value),
+            None => {
+                for (slot, score) in scores.iter_mut().enumerate() {
+                    *score += self.values[(shifted + slot).saturating_sub(self.position).min(last)];
+                }
+            }
+        }
+    }
+}
+
 /// The pages of one KV head from `first_key` on. Those that no row sees are absent.
 pub(crate) struct Span<'a> {
-    pub layout: HeadLayout,
+    pub layout: KvLayout,
     pub softcap: Option<f32>,
+    /// Of each row, by its index.
+    pub bias: Option<&'a dyn Fn(usize) -> RowBias<'a>>,
     pub first_key: usize,
     pub pages: [Option<&'a [u8]>; SPAN_PAGES],
 }
@@ -72,6 +96,20 @@ struct Scores {
 }
 
 const KV_TYPES: [KvType; 3] = [KvType::F32, KvType::F16, KvType::Int8];
+
+/// # Safety
+/// A vector of the type `KV_TYPES[KV]` must be readable at `offset` from `base`.
+#[inline(always)]
+unsafe fn load_cached<S: Isa, const KV: usize>(isa: S, base: *const u8, offset: usize) -> S::F {
+    // SAFETY: the caller's promise.
+    unsafe {
+        match const { KV_TYPES[KV] } {
+            KvType::F32 => isa.load(at(base, offset)),
+            KvType::F16 => isa.load_f16(at(base, offset)),
+            KvType::Int8 => isa.to_float(isa.load_i8(at(base, offset))),
+        }
+    }
+}
 
 /// `sums[r] += left[r][i] * right[i]` for each `i` under `count`: the one loop behind both scores and weighted values.
 ///
@@ -93,12 +131,7 @@ unsafe fn accumulate<S: Isa, const KV: usize, const W: usize, const R: usize>(
         // SAFETY: the caller's promise.
         unsafe {
             for w in 0..W {
-                let offset = index * stride + w * LANES * kv_type.value_bytes();
-                vectors[w] = match kv_type {
-                    KvType::F32 => isa.load(at(right, offset)),
-                    KvType::F16 => isa.load_f16(at(right, offset)),
-                    KvType::Int8 => isa.to_float(isa.load_i8(at(right, offset))),
-                };
+                vectors[w] = load_cached::<S, KV>(isa, right, index * stride + w * LANES * kv_type.value_bytes());
             }
             for r in 0..R {
                 let factor = isa.splat(*left[r].add(index));
@@ -131,10 +164,11 @@ impl Span<'_> {
         &self,
         isa: S,
         pages: &[(usize, &[u8])],
-        row: Visible,
+        (index, row): (usize, Visible),
         scores: &mut [[f32; PAGE_TOKENS]],
     ) -> (f32, f32) {
         let scaled = self.layout.kv_type == KvType::Int8;
+        let bias = self.bias.map(|bias| bias(index));
         let mut largest = isa.splat(f32::NEG_INFINITY);
         for (&(first_key, page), scores) in pages.iter().zip(&mut *scores) {
             if scaled {
@@ -149,6 +183,9 @@ impl Span<'_> {
                     #[inline(always)]
                     |score, []| math::softcap(isa, score, cap),
                 );
+            }
+            if let Some(bias) = &bias {
+                bias.add(first_key, scores);
             }
             row.mask(first_key, scores);
             let vectors = scores.as_chunks().0;
@@ -173,12 +210,12 @@ impl Span<'_> {
     fn attend_tile<S: Isa, const KV: usize, const W: usize, const R: usize>(
         &self,
         isa: S,
-        rows: &[Visible],
+        (first_row, rows): (usize, &[Visible]),
         queries: &[f32],
         partials: &mut [f32],
     ) {
-        let (head_dim, value_bytes) = (self.layout.head_dim, const { KV_TYPES[KV].value_bytes() });
-        let (last, row_len) = (rows.len() - 1, partial_len(head_dim));
+        let (key_dim, value_bytes) = (self.layout.key_dim, const { KV_TYPES[KV].value_bytes() });
+        let (last, row_len) = (rows.len() - 1, partial_len(self.layout.value_dim()));
         let seen = rows[0].through(rows[last]);
         let (mut pages, mut count) = ([(0, &[][..]); SPAN_PAGES], 0);
         for (index, page) in self.pages.iter().enumerate() {
@@ -199,17 +236,17 @@ impl Span<'_> {
         let mut query_rows = [std::ptr::null(); R];
         for r in 0..R {
             score_rows[r] = scores[r].as_mut_ptr().cast();
-            query_rows[r] = queries[r.min(last) * head_dim..][..head_dim].as_ptr();
+            query_rows[r] = queries[r.min(last) * key_dim..][..key_dim].as_ptr();
         }
         for (index, (_, page)) in pages.iter().enumerate() {
             for vector in (0..PAGE_VECTORS).step_by(W) {
                 let offset = self.layout.keys_at() + vector * LANES * value_bytes;
                 let mut sums = [[isa.splat(0.0); W]; R];
-                // SAFETY: a query has `head_dim` floats, and `attend_span` checked that the page has that many rows
+                // SAFETY: a query has `key_dim` floats, and `attend_span` checked that the page has that many rows
                 // of keys. The scores written are within this page's 32, and `index` is under `SPAN_PAGES`.
                 unsafe {
                     let keys = (page[offset..].as_ptr(), PAGE_TOKENS * value_bytes);
-                    accumulate::<S, KV, W, R>(isa, &mut sums, query_rows, keys, head_dim, after(index, offset));
+                    accumulate::<S, KV, W, R>(isa, &mut sums, query_rows, keys, key_dim, after(index, offset));
                     for r in 0..R {
                         for w in 0..W {
                             score_rows[r]
@@ -226,10 +263,18 @@ impl Span<'_> {
         for (r, (&row, partial)) in rows.iter().zip(partials.chunks_exact_mut(row_len)).enumerate() {
             // SAFETY: the loop above wrote the scores of `count` pages in every row, and nothing else borrows them.
             let scores = unsafe { std::slice::from_raw_parts_mut(score_rows[r], count) };
-            (partial[row_len - LANES], partial[row_len - LANES + 1]) = self.weigh(isa, pages, row, scores);
+            (partial[row_len - LANES], partial[row_len - LANES + 1]) =
+                self.weigh(isa, pages, (first_row + r, row), scores);
         }
 
-        for dim in (0..head_dim).step_by(W * LANES) {
+        if !self.layout.stores_values() {
+            // SAFETY: the weights of `pages` are written in every row.
+            return unsafe {
+                self.weigh_keys::<S, KV, W, R>(isa, pages, score_rows, &mut partials[..rows.len() * row_len])
+            };
+        }
+        for dim in (0..self.layout.value_dim()).step_by(W * LANES) {
+            let (first, stride) = self.layout.value_place(dim);
             let mut sums = [[isa.splat(0.0); W]; R];
             for (index, &(first_key, page)) in pages.iter().enumerate() {
                 let mut weights = [std::ptr::null(); R];
@@ -238,11 +283,11 @@ impl Span<'_> {
                 }
                 // Slots past the last visible key may hold anything, so they are not even multiplied by zero.
                 let keys = (seen.end - first_key).min(PAGE_TOKENS);
-                let values = (page[dim * value_bytes..].as_ptr(), head_dim * value_bytes);
+                let values = (page[first * value_bytes..].as_ptr(), stride * value_bytes);
                 // SAFETY: the weights are written. Vectors that pass the end of a value run at most 31 elements into
                 // the keys, which follow the values and have 32 or more; those lanes land in the padding.
                 unsafe {
-                    accumulate::<S, KV, W, R>(isa, &mut sums, weights, values, keys, after(index, dim * value_bytes))
+                    accumulate::<S, KV, W, R>(isa, &mut sums, weights, values, keys, after(index, first * value_bytes))
                 };
             }
             for r in 0..R {
@@ -255,17 +300,57 @@ impl Span<'_> {
         }
     }
 
+    /// The weighted sums where values are the keys' first elements. Those lie by token, so the sums end across lanes.
+    ///
+    /// # Safety
+    /// Each of `weights` must hold a page of them for each of `pages`.
+    #[inline(always)]
+    unsafe fn weigh_keys<S: Isa, const KV: usize, const W: usize, const R: usize>(
+        &self,
+        isa: S,
+        pages: &[(usize, &[u8])],
+        weights: [*mut [f32; PAGE_TOKENS]; R],
+        partials: &mut [f32],
+    ) {
+        let (value_dim, value_bytes) = (self.layout.value_dim(), const { KV_TYPES[KV].value_bytes() });
+        for dim in (0..value_dim).step_by(W) {
+            let mut sums = [[isa.splat(0.0); W]; R];
+            for (index, (_, page)) in pages.iter().enumerate() {
+                for vector in 0..PAGE_VECTORS {
+                    for w in 0..W {
+                        let offset = ((dim + w).min(value_dim - 1) * PAGE_TOKENS + vector * LANES) * value_bytes;
+                        // SAFETY: the page begins with `value_dim` or more rows of keys; and the caller's promise.
+                        unsafe {
+                            let values = load_cached::<S, KV>(isa, page.as_ptr(), offset);
+                            for r in 0..R {
+                                let weights = isa.load(&(*weights[r].add(index)).as_chunks().0[vector]);
+                                sums[r][w] = isa.fma(weights, values, sums[r][w]);
+                            }
+                        }
+                    }
+                }
+            }
+            for r in 0..R {
+                for w in 0..W {
+                    if let Some(sum) = partials.get_mut(r * partial_len(value_dim) + dim + w) {
+                        *sum = isa.sum_lanes(sums[r][w]);
+                    }
+                }
+            }
+        }
+    }
+
     #[inline(always)]
     fn attend<S: Isa, const KV: usize>(&self, isa: S, rows: &[Visible], queries: &[f32], partials: &mut [f32]) {
-        let (tile_rows, head_dim) = (if S::WIDE { 8 } else { 4 }, self.layout.head_dim);
+        let tile_rows = if S::WIDE { 8 } else { 4 };
         for (tile, rows) in rows.chunks(tile_rows).enumerate() {
-            let queries = &queries[tile * tile_rows * head_dim..];
-            let partials = &mut partials[tile * tile_rows * partial_len(head_dim)..];
+            let queries = &queries[tile * tile_rows * self.layout.key_dim..];
+            let partials = &mut partials[tile * tile_rows * partial_len(self.layout.value_dim())..];
             macro_rules! run {
                 ($vectors:literal x $rows:literal) => {
                     isa.enter(
                         #[inline(always)]
-                        || self.attend_tile::<S, KV, $vectors, $rows>(isa, rows, queries, partials),
+                        || self.attend_tile::<S, KV, $vectors, $rows>(isa, (tile * tile_rows, rows), queries, partials),
                     )
                 };
             }
@@ -308,6 +393,9 @@ impl KernelSet {
     /// Writes a partial result for each of `rows`, whose scaled `queries` lie one after another.
     pub(crate) fn attend_span(self, span: &Span, rows: &[Visible], queries: &[f32], partials: &mut [f32]) {
         assert!(
+            span.layout.key_dim > 0 && (span.layout.stores_values() || span.layout.value_dim() <= span.layout.key_dim)
+        );
+        assert!(
             span.pages
                 .iter()
                 .flatten()
@@ -330,8 +418,9 @@ impl KernelSet {
     }
 
     /// Turns a row's merged result into its output.
-    pub(crate) fn finish_partial(self, partial: &[f32], out: &mut [f32]) {
-        let inverse = 1.0 / partial[partial.len() - LANES + 1];
+    pub(crate) fn finish_partial(self, partial: &[f32], sink_logit: Option<f32>, out: &mut [f32]) {
+        let (largest, total) = (partial[partial.len() - LANES], partial[partial.len() - LANES + 1]);
+        let inverse = 1.0 / sink_logit.map_or(total, |logit| total + (logit - largest).exp());
         dispatch!(self, isa => {
             update(isa, out, 0.0, [&partial[..out.len()]], #[inline(always)] |_, [sum]| isa.mul(sum, isa.splat(inverse)))
         });

@@ -40,7 +40,7 @@ pub(crate) fn exp<S: Isa>(isa: S, x: S::F) -> S::F {
 
 /// `x / (1 + e^minus_gate)`.
 #[inline(always)]
-fn times_sigmoid<S: Isa>(isa: S, x: S::F, minus_gate: S::F) -> S::F {
+pub(crate) fn times_sigmoid<S: Isa>(isa: S, x: S::F, minus_gate: S::F) -> S::F {
     // Capped well below overflow, so that the quotient is never a slow subnormal number.
     isa.div(x, isa.add(isa.splat(1.0), exp_bounded(isa, isa.min(isa.splat(60.0), minus_gate))))
 }
@@ -82,6 +82,44 @@ pub(crate) fn load_tail<S: Isa>(isa: S, tail: &[f32], padding: f32) -> S::F {
     let mut lanes = [padding; LANES];
     lanes[..tail.len()].copy_from_slice(tail);
     isa.load(&lanes)
+}
+
+/// The vector that begins at `values[at]`. Lanes past the end are zero.
+#[inline(always)]
+pub(crate) fn load_at<S: Isa>(isa: S, values: &[f32], at: usize) -> S::F {
+    let rest = &values[at.min(values.len())..];
+    match rest.first_chunk() {
+        Some(whole) => isa.load(whole),
+        None => load_tail(isa, rest, 0.0),
+    }
+}
+
+/// Writes a vector from `out[at]` on. Lanes past the end are dropped.
+#[inline(always)]
+pub(crate) fn store_at<S: Isa>(isa: S, vector: S::F, out: &mut [f32], at: usize) {
+    /// Out of line, or the compiler would make every store a call to `memcpy`.
+    #[inline(never)]
+    fn copy_tail(lanes: [f32; LANES], out: &mut [f32]) {
+        out.copy_from_slice(&lanes[..out.len()]);
+    }
+    let rest = out.split_at_mut(at.min(out.len())).1;
+    match rest.first_chunk_mut() {
+        Some(whole) => *whole = isa.store(vector),
+        None => copy_tail(isa.store(vector), rest),
+    }
+}
+
+/// `sums += a * b`.
+#[inline(always)]
+pub(crate) fn add_product<S: Isa>(isa: S, sums: &mut [f32], a: &[f32], b: &[f32]) {
+    update(
+        isa,
+        sums,
+        0.0,
+        [a, b],
+        #[inline(always)]
+        |sum, [a, b]| isa.fma(a, b, sum),
+    );
 }
 
 /// Replaces each vector of `data` with `update` of it and of the same vector of each of `others`. Past the end, lanes

@@ -7,7 +7,7 @@ use std::cell::RefCell;
 use std::ops::Range;
 
 use super::activations::{Form, InputLayout};
-use super::math::load_tail;
+use super::math::{load_at, store_at};
 use super::tiling::Tiling;
 use super::{Cache, Isa, KernelSet, LANES, dispatch, tile, with_isa};
 use crate::tensor::formats::with_const_dtype;
@@ -31,8 +31,8 @@ thread_local!(pub(super) static SUMS: RefCell<Sums> = const { RefCell::new(Sums(
 /// One product whose lengths were checked, ready to be split into bands.
 pub(crate) struct Plan<'a> {
     pub(super) set: KernelSet,
-    pub(super) tiling: Tiling,
-    layer: Affine<'a>,
+    pub tiling: Tiling,
+    pub layer: Affine<'a>,
     layout: InputLayout,
     inputs: &'a [u32],
     bands: usize,
@@ -44,7 +44,7 @@ impl<'a> Plan<'a> {
     pub fn new(set: KernelSet, layer: Affine<'a>, tiling: Tiling, inputs: &'a [u32]) -> Self {
         let (Affine { matrix, bias }, layout) = (layer, InputLayout::new(set, layer.matrix, tiling));
         assert!(inputs.len() >= layout.words() && bias.is_none_or(|bias| bias.len() == matrix.rows()));
-        let bands = matrix.rows().div_ceil(LANES * tiling.tile_panels);
+        let bands = tiling.bands(matrix);
         let kernel =
             with_const_dtype!(matrix.dtype(), DTYPE => Self::multiply_as::<DTYPE> as fn(&Self, _, _, &mut Sums));
         Self { set, tiling, layer, layout, inputs, bands, kernel }
@@ -60,11 +60,6 @@ impl<'a> Plan<'a> {
         self.bands
     }
 
-    /// Weight bytes times tiles, for one band.
-    pub fn band_work(&self) -> usize {
-        self.layer.matrix.panel_bytes() * self.tiling.tile_panels * self.tiling.tiles()
-    }
-
     /// The first output row of a band's panel in a run. It may lie past the last row.
     #[inline]
     pub(super) fn row(&self, band: usize, run: usize) -> usize {
@@ -74,9 +69,8 @@ impl<'a> Plan<'a> {
     /// The bias of the 16 rows from `row`: zero past the last row, or without a bias.
     #[inline(always)]
     pub(super) fn bias<S: Isa>(&self, isa: S, row: usize) -> S::F {
-        match self.layer.bias.and_then(|bias| bias.get(row..)) {
-            Some(bias) if bias.len() >= LANES => isa.load(&bias.as_chunks().0[0]),
-            Some(tail) => load_tail(isa, tail, 0.0),
+        match self.layer.bias {
+            Some(bias) => load_at(isa, bias, row),
             None => isa.splat(0.0),
         }
     }
@@ -117,13 +111,10 @@ impl<'a> Plan<'a> {
                     for run in 0..tile_panels {
                         let (row, bias) = (self.row(band, run), self.bias(isa, self.row(band, run)));
                         for (index, token) in tokens.clone().enumerate().take_while(|_| row < rows) {
-                            let result = isa.store(isa.add(self.total(isa, sums.of_run(run), index), bias));
+                            let result = isa.add(self.total(isa, sums.of_run(run), index), bias);
                             // SAFETY: the caller's promise.
                             let out = unsafe { out.part(token * rows + row..token * rows + rows.min(row + LANES)) };
-                            match out.first_chunk_mut() {
-                                Some(whole) => *whole = result,
-                                None => copy_tail(result, out),
-                            }
+                            store_at(isa, result, out, 0);
                         }
                     }
                 }
@@ -148,9 +139,9 @@ impl<'a> Plan<'a> {
         // A band that reaches past the last panel computes that one again.
         let last_row = matrix.rows() - 1;
         let panels: [_; 4] = std::array::from_fn(|run| {
-            matrix.panels()[self.row(band, run).min(last_row) / LANES * matrix.panel_bytes()..].as_ptr()
+            matrix.packed()[self.row(band, run).min(last_row) / LANES * matrix.panel_bytes()..].as_ptr()
         });
-        let inputs = self.inputs[tile * self.layout.tile_words()..][..self.layout.tile_words()].as_ptr().cast();
+        let inputs = self.inputs[self.layout.words_of(tile)].as_ptr().cast();
         macro_rules! run {
             ($panels:literal x $tokens:literal) => {
                 for run in (0..self.tiling.tile_panels).step_by($panels) {
@@ -203,10 +194,4 @@ impl<'a> Plan<'a> {
             }
         }
     }
-}
-
-/// Out of line, or the compiler would make every store a call to `memcpy`.
-#[inline(never)]
-fn copy_tail(result: [f32; LANES], out: &mut [f32]) {
-    out.copy_from_slice(&result[..out.len()]);
 }

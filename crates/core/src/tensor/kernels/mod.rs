@@ -14,6 +14,7 @@ pub(crate) mod isa;
 mod kv_store;
 pub(crate) mod math;
 pub(crate) mod matmul;
+pub(crate) mod recurrence;
 mod set;
 mod tile;
 pub(crate) mod tiling;

@@ -3,8 +3,8 @@
 use std::ops::Range;
 
 use super::activations::Form;
-use super::{Isa, KernelSet, with_isa};
-use crate::tensor::{Affine, DType};
+use super::{Isa, KernelSet, LANES, with_isa};
+use crate::tensor::{Affine, DType, PackedMatrix};
 
 /// Slots that share the unpacking of a block, on sets that are not [`Isa::WIDE`]. No tile has more sums.
 pub(super) const STAGED_SLOTS: usize = 24;
@@ -56,6 +56,18 @@ impl Tiling {
     #[inline]
     pub fn tiles(&self) -> usize {
         (self.tokens * self.parts).div_ceil(self.tile_slots)
+    }
+
+    /// A band is the panels of one tile.
+    #[inline]
+    pub fn bands(&self, matrix: &PackedMatrix) -> usize {
+        matrix.rows().div_ceil(LANES * self.tile_panels)
+    }
+
+    /// Weight bytes times tiles, for one band.
+    #[inline]
+    pub fn band_work(&self, matrix: &PackedMatrix) -> usize {
+        matrix.panel_bytes() * self.tile_panels * self.tiles()
     }
 
     #[inline]

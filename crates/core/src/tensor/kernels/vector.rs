@@ -4,7 +4,7 @@ use super::math::{self, exp, sum, update};
 use super::{Isa, KernelSet, LANES, dispatch};
 
 /// The non-linear function of a feed-forward block.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Activation {
     /// `x * sigmoid(x)`.
     Silu,
@@ -14,21 +14,43 @@ pub enum Activation {
     GeluErf,
     /// `max(x, 0)`.
     Relu,
+    /// `max(x, 0)²`.
+    ReluSquared,
+    /// `x * sigmoid(alpha * x)` for `x` up to `limit`. What it gates is held within `±limit`, and then raised by 1.
+    ClampedSwiglu {
+        /// The bound on both inputs.
+        limit: f32,
+        /// The steepness of the sigmoid.
+        alpha: f32,
+    },
 }
 
-/// Applies `activation` to `data` and multiplies by `factors`, of which there are none or one.
+/// Which of two rows an activation applies to.
+#[derive(Clone, Copy, PartialEq)]
+enum Gating {
+    /// There is only one.
+    None,
+    /// The one that is overwritten.
+    Own,
+    Other,
+}
+
+/// Applies `activation` to `data`, or gates one of `data` and `other` with the other.
 #[inline(always)]
-fn activate<S: Isa, const N: usize>(isa: S, activation: Activation, data: &mut [f32], factors: [&[f32]; N]) {
+fn activate<S: Isa>(isa: S, activation: Activation, gating: Gating, data: &mut [f32], other: &[f32]) {
     macro_rules! apply {
         ($x:ident => $value:expr) => {
-            update(
-                isa,
-                data,
-                0.0,
-                factors,
-                #[inline(always)]
-                |$x, factors| if N == 0 { $value } else { isa.mul($value, factors[0]) },
-            )
+            apply!($x => $value, up => up)
+        };
+        ($x:ident => $value:expr, $up:ident => $factor:expr) => {
+            if gating == Gating::None {
+                update(isa, data, 0.0, [], #[inline(always)] |$x, []| $value)
+            } else {
+                update(isa, data, 0.0, [other], #[inline(always)] |own, [other]| {
+                    let ($x, $up) = if gating == Gating::Own { (own, other) } else { (other, own) };
+                    isa.mul($value, $factor)
+                })
+            }
         };
     }
     match activation {
@@ -36,6 +58,17 @@ fn activate<S: Isa, const N: usize>(isa: S, activation: Activation, data: &mut [
         Activation::GeluTanh => apply!(x => math::gelu_tanh(isa, x)),
         Activation::GeluErf => apply!(x => math::gelu_erf(isa, x)),
         Activation::Relu => apply!(x => isa.max(isa.splat(0.0), x)),
+        Activation::ReluSquared => apply!(x => {
+            let positive = isa.max(isa.splat(0.0), x);
+            isa.mul(positive, positive)
+        }),
+        Activation::ClampedSwiglu { limit, alpha } => apply!(
+            x => {
+                let x = isa.min(isa.splat(limit), x);
+                math::times_sigmoid(isa, x, isa.mul(x, isa.splat(-alpha)))
+            },
+            up => isa.add(isa.max(isa.splat(-limit), isa.min(isa.splat(limit), up)), isa.splat(1.0))
+        ),
     }
 }
 
@@ -145,6 +178,16 @@ impl KernelSet {
         dispatch!(self, isa => normalize(isa, row, centre, weight, bias, eps));
     }
 
+    /// RMSNorm without weights.
+    pub fn rms_normalize(self, row: &mut [f32], eps: f32) {
+        self.scale(row, 1.0 / (self.dot(row, row) / row.len() as f32 + eps).sqrt());
+    }
+
+    /// `row *= scale / sqrt(sum of squares + eps)`.
+    pub fn l2_normalize(self, row: &mut [f32], eps: f32, scale: f32) {
+        self.scale(row, scale / (self.dot(row, row) + eps).sqrt());
+    }
+
     /// Turns `values` into probabilities.
     pub fn softmax(self, values: &mut [f32]) {
         let total = self.exp_in_place(values, self.max(values), 1.0);
@@ -158,12 +201,29 @@ impl KernelSet {
 
     /// Applies `activation` to each value.
     pub fn activate(self, activation: Activation, values: &mut [f32]) {
-        dispatch!(self, isa => activate(isa, activation, values, []));
+        dispatch!(self, isa => activate(isa, activation, Gating::None, values, &[]));
     }
 
     /// `gate = activation(gate) * up`.
     pub fn activate_gated(self, activation: Activation, gate: &mut [f32], up: &[f32]) {
-        dispatch!(self, isa => activate(isa, activation, gate, [up]));
+        dispatch!(self, isa => activate(isa, activation, Gating::Own, gate, up));
+    }
+
+    /// `values *= activation(gate)`.
+    pub fn gate(self, activation: Activation, values: &mut [f32], gate: &[f32]) {
+        dispatch!(self, isa => activate(isa, activation, Gating::Other, values, gate));
+    }
+
+    /// `values *= sigmoid(gate)`.
+    pub fn gate_sigmoid(self, values: &mut [f32], gate: &[f32]) {
+        dispatch!(self, isa => {
+            update(isa, values, 0.0, [gate], #[inline(always)] |x, [gate]| math::times_sigmoid(isa, x, isa.sub(isa.splat(0.0), gate)))
+        });
+    }
+
+    /// `values *= factors`.
+    pub fn multiply(self, values: &mut [f32], factors: &[f32]) {
+        dispatch!(self, isa => update(isa, values, 0.0, [factors], #[inline(always)] |x, [factor]| isa.mul(x, factor)));
     }
 
     /// `x = cap * tanh(x / cap)`.

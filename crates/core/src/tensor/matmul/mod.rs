@@ -1,11 +1,13 @@
 //! Matrix products, split among threads by outputs and never within a sum.
 #![allow(unsafe_code, reason = "hands each band of a product to one task")]
 
+mod experts;
 mod feed_forward;
 mod scratch;
 
 use std::cell::RefCell;
 
+pub use experts::Routing;
 pub use feed_forward::FeedForwardLayers;
 pub use scratch::MatmulScratch;
 
@@ -18,7 +20,7 @@ use super::{Compute, PackedMatrix};
 const MAX_PRODUCTS: usize = 3;
 /// Tokens that are prepared and multiplied together. It bounds the scratch, and keeps prepared inputs in the cache.
 const SLAB_TOKENS: usize = 264;
-/// [`Plan::band_work`] in a task: a few microseconds, so that threads finish together.
+/// [`Tiling::band_work`] in a task: a few microseconds, so that threads finish together.
 const TASK_WORK: usize = 24 << 10;
 /// Up to this size the weights stay in each core's cache, and threads do better to split the tokens.
 const CACHED_WEIGHT_BYTES: usize = 256 << 10;
@@ -98,13 +100,17 @@ impl Compute {
     }
 }
 
+fn bands_per_task(tiling: Tiling, matrix: &PackedMatrix) -> usize {
+    (TASK_WORK / tiling.band_work(matrix)).max(1)
+}
+
 /// Runs the plans in one loop, on `threads` or else on the caller.
 fn store_all<const N: usize>(threads: Option<&Compute>, plans: [Option<Plan>; N], outs: [&mut [f32]; N]) {
     // Each plan with its output, its first task and its bands per task.
     let (mut outs, mut tasks) = (outs.into_iter(), 0);
     let jobs = plans.map(|plan| {
         let (out, plan) = (Disjoint::new(outs.next()?), plan?);
-        let (first_task, task_bands) = (tasks, (TASK_WORK / plan.band_work()).max(1));
+        let (first_task, task_bands) = (tasks, bands_per_task(plan.tiling, plan.layer.matrix));
         tasks += plan.bands().div_ceil(task_bands);
         Some((plan, out, first_task, task_bands))
     });

@@ -1,6 +1,7 @@
 //! What matrix products keep between calls: prepared inputs, and a hint of the next weights.
 
 use super::MAX_PRODUCTS;
+use super::experts::ExpertScratch;
 use crate::tensor::kernels::activations::InputLayout;
 use crate::tensor::kernels::matmul::Plan;
 use crate::tensor::kernels::tiling::Tiling;
@@ -15,6 +16,7 @@ pub struct MatmulScratch {
     /// The inputs of a feed-forward block's down projection.
     pub(super) expanded: Vec<u32>,
     pub(super) expected: Expected,
+    pub(super) experts: ExpertScratch,
 }
 
 impl MatmulScratch {
@@ -30,7 +32,7 @@ pub(super) struct Expected([(usize, usize); MAX_PRODUCTS]);
 
 impl Expected {
     pub fn new<'a>(matrices: impl IntoIterator<Item = &'a PackedMatrix>) -> Self {
-        let mut places = matrices.into_iter().map(|matrix| (matrix.panels().as_ptr().addr(), matrix.bytes()));
+        let mut places = matrices.into_iter().map(|matrix| (matrix.packed().as_ptr().addr(), matrix.bytes()));
         Self(std::array::from_fn(|_| places.next().unwrap_or_default()))
     }
 
@@ -68,7 +70,8 @@ impl Prepared {
         for (index, layout) in layouts.iter().enumerate().filter(|(index, _)| first_alike(*index) == *index) {
             let Some(layout) = layout else { continue };
             let records = at_least(&mut self.0[index], layout.words());
-            let prepare = |tile: usize, out: &mut [u32]| layout.prepare_tile(set, input, tile, out);
+            let row = |token: usize| &input[token * layout.cols..][..layout.cols];
+            let prepare = |tile: usize, out: &mut [u32]| layout.prepare_tile(set, &row, tile, out);
             match threads {
                 Some(threads) => threads.for_each_chunk(records, layout.tile_words(), prepare),
                 None => records.chunks_mut(layout.tile_words()).enumerate().for_each(|(tile, out)| prepare(tile, out)),
@@ -78,8 +81,12 @@ impl Prepared {
     }
 }
 
-/// The first `len` words of `buffer`, which grows if it must.
-pub(super) fn at_least(buffer: &mut Vec<u32>, len: usize) -> &mut [u32] {
-    buffer.resize(len.max(buffer.len()), 0);
+/// The first `len` elements of `buffer`, which grows if it must.
+pub(super) fn at_least<T: Copy + Default>(buffer: &mut Vec<T>, len: usize) -> &mut [T] {
+    if buffer.capacity() < len {
+        // What experts need varies with the routing, by up to a spare slot for each row. Room never written costs nothing.
+        *buffer = Vec::with_capacity(2 * len);
+    }
+    buffer.resize(len.max(buffer.len()), T::default());
     &mut buffer[..len]
 }

@@ -25,6 +25,13 @@ impl<'a, T> Disjoint<'a, T> {
         self.start.wrapping_add(index).cast_const().cast()
     }
 
+    /// The same slice, counted from the start of `range`. A part of either is a part of both.
+    #[inline]
+    pub fn section(&self, range: Range<usize>) -> Self {
+        assert!(range.start <= range.end && range.end <= self.len);
+        Self { start: self.start.wrapping_add(range.start), len: range.len(), borrow: PhantomData }
+    }
+
     /// Panics if the range is out of bounds.
     ///
     /// # Safety

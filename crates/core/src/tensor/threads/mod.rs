@@ -2,6 +2,7 @@
 
 mod cores;
 mod disjoint;
+mod parts;
 mod read_ahead;
 mod team;
 mod turns;
@@ -10,6 +11,7 @@ use std::sync::{Arc, OnceLock};
 
 pub use cores::{default_threads, usable_cores};
 pub(crate) use disjoint::Disjoint;
+pub use parts::{Columns, Parts, Run};
 use team::Team;
 pub use turns::Turn;
 
