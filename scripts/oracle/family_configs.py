@@ -215,7 +215,8 @@ FAMILIES = {
              n_shared_experts=1, n_group=3, topk_group=2, num_experts_per_tok=3, norm_topk_prob=True, routed_scaling_factor=2.5,
              mamba_ssm_cache_dtype="float32"), "pixtral", distributions=NEMOTRON_MLPS, native_resave=True),
     "glm4_moe_lite": Family(GLM, "glm4", distributions={r"kv_b_proj": (0.0, 0.12)}),
-    # Both sides of the MLP's matrices have a whole block and a part of one.
+    # Both sides of the MLP's matrices have a whole block and a part of one, as llama.cpp's converter reads them.
+    # The CPU dequantizer of transformers would split each side evenly, against `weight_block_size`.
     "qwen3-fp8-blocks": Family(dict(QWEN3, num_hidden_layers=1, hidden_size=160, intermediate_size=192, tie_word_embeddings=True,
                                     quantization_config=BLOCK_FP8), distributions={r"proj": (0.0, 0.08)}),
     "qwen3_moe-fp8-blocks": Family(dict(QWEN3_MOE, num_hidden_layers=1, num_experts=3, moe_intermediate_size=160,
