@@ -6,19 +6,20 @@ pub mod request;
 
 use std::sync::Arc;
 
-use events::{NativeEvent, NativeEvents};
+use events::NativeEvents;
 use napi::Env;
 use napi::bindgen_prelude::{Object, ObjectFinalize, Uint32Array};
 use napi_derive::napi;
-use request::{NativeCache, NativeGenerationOptions, NativeRequest};
+use request::{NativeCache, NativeRequest};
+use submit::listener;
 use tokenloom_core::Result;
 use tokenloom_core::tensor::Compute;
-use tokenloom_core::transformer::engine::{Delivery, Engine, EngineSettings, Event, Gathering, Listener};
+use tokenloom_core::transformer::engine::{Engine, EngineSettings, Gathering};
 use tokenloom_core::transformer::loader::LoadedModel;
 use tokenloom_core::transformer::tokenizer::Tokenizer;
 
 use crate::boundary::{guarded, in_background};
-use crate::tokenizer::{NativePrompt, NativeTokenizer};
+use crate::tokenizer::NativeTokenizer;
 
 /// The facade's `ModelInfo`.
 #[napi(object, object_from_js = false)]
@@ -57,15 +58,6 @@ pub struct NativeModel {
     gathering: Option<Gathering>,
     /// What the garbage collector was told that this holds.
     reported_bytes: i64,
-}
-
-fn listener(events: &NativeEvents, id: f64, wants_queued: bool) -> Listener {
-    let queue = Arc::clone(&events.queue);
-    Arc::new(move |event| {
-        if wants_queued || !matches!(event, Event::Queued) {
-            queue.push(NativeEvent::new(id, event));
-        }
-    })
 }
 
 #[napi]
@@ -113,23 +105,6 @@ impl NativeModel {
     #[napi(catch_unwind)]
     pub fn gather(&mut self, is_on: bool) {
         self.gathering = is_on.then(|| self.engine.gather());
-    }
-
-    /// See [`Engine::submit`]. `mode` is `generate`, `stream`, or `submit`, which also reports that it is queued.
-    #[napi]
-    pub fn submit(
-        &self,
-        prompt: NativePrompt,
-        options: NativeGenerationOptions,
-        mode: String,
-        events: &NativeEvents,
-        id: f64,
-    ) -> napi::Result<NativeRequest> {
-        guarded(|| {
-            let delivery = if mode == "generate" { Delivery::Whole } else { Delivery::Streamed };
-            let (request, listener) = (options.into_request(prompt.into()), listener(events, id, mode == "submit"));
-            Ok(NativeRequest { handle: self.engine.submit(request, delivery, listener)? })
-        })
     }
 
     /// See [`Engine::submit_forward`]. A cache goes with a batch of one.
@@ -189,3 +164,6 @@ impl ObjectFinalize for NativeModel {
         Ok(())
     }
 }
+
+// napi reads a class before its methods.
+mod submit;

@@ -34,7 +34,7 @@ use cache::CacheState;
 pub use cache::KvCache;
 use intake::{Bounds, Intake, Preparer};
 use job::{Job, Scoring, Work};
-pub use request::{Chunk, Delivery, Event, FinishReason, Listener, Request, Summary, UNREAD_TOKENS};
+pub use request::*;
 pub use scheduler::{Limits, RequestScheduler};
 pub use sequence::{Goal, Sequence};
 pub use settings::EngineSettings;
