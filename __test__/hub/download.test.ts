@@ -7,6 +7,7 @@ import {
   readFileSync,
   readlinkSync,
   rmSync,
+  symlinkSync,
   writeFileSync,
 } from 'node:fs';
 import { hostname } from 'node:os';
@@ -106,6 +107,16 @@ describe('the cache', () => {
     expectWeights(folder);
   });
 
+  test('links to a blob that huggingface_hub shares between repositories', async () => {
+    const hub = await mockHub(FILES);
+    vi.stubEnv('HF_HUB_DISABLE_SYMLINKS', '1');
+    plant(join(hub.home, 'hub/blobs/ab/shared'), WEIGHTS);
+    mkdirSync(inCache(hub, 'blobs'), { recursive: true });
+    symlinkSync('../../blobs/ab/shared', inCache(hub, 'blobs', HASH));
+    expectWeights(await resolveSource(REPO));
+    expect(hub.fetched()).toEqual(['config.json']);
+  });
+
   test('falls back to plain files where making a symlink fails', async () => {
     await mockHub(FILES);
     const symlink = vi.spyOn(require('node:fs/promises'), 'symlink').mockRejectedValue(new Error('EPERM'));
@@ -179,6 +190,25 @@ describe('a download', () => {
     hub.fault = ({ host }, response) => host === 'storage' && response.end(Buffer.alloc(WEIGHTS.length));
     await expect(resolveSource(REPO)).rejects.toEqual(failure('DOWNLOAD_FAILED', /SHA-256/));
     expect(readdirSync(inCache(hub, 'blobs'))).toEqual([etagOf('', '{}')]);
+  });
+
+  test.each([
+    { hasTrees: true, gitHash: 'sha1' },
+    { hasTrees: true, gitHash: 'sha256' },
+    { hasTrees: false, gitHash: 'sha1' },
+    { hasTrees: false, gitHash: 'sha256' },
+  ])('checks a small file against its Git hash, on a hub with %j', async (kind) => {
+    const hub = await mockHub({ ...FILES, 'config.json': '{"n":1}' }, kind);
+    let toDamage = 3;
+    hub.fault = ({ method, file }, response) =>
+      method === 'GET' && file === 'config.json' && toDamage-- > 0 && response.end('{"n":7}');
+    await expect(resolveSource(REPO)).rejects.toEqual(failure('DOWNLOAD_FAILED', /config\.json arrived damaged/));
+    expect(readdirSync(inCache(hub, 'blobs'))).toEqual([]);
+    const folder = await resolveSource(REPO);
+    expect(readFileSync(join(folder, 'config.json'), 'utf8')).toBe('{"n":1}');
+    hub.requests.length = 0;
+    expect(await resolveSource(REPO, { revision: hub.commit })).toBe(folder);
+    expect(hub.requests).toEqual([]);
   });
 
   test('happens once when several calls and processes want it', async () => {

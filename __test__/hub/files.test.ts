@@ -40,6 +40,25 @@ describe('only the files that a model needs are fetched', () => {
       ),
       named('2_Dense/pytorch_model.bin'),
     ],
+    [
+      named(
+        'modules.json',
+        '0_Transformer/config.json',
+        '0_Transformer/pytorch_model.bin',
+        '0_Transformer/vocab.txt',
+        '0_Transformer/sentence_roberta_config.json',
+        '1_Pooling/config.json',
+      ),
+      named('config.json'),
+    ],
+    // The layouts of gpt-oss in MXFP4 and of Ministral in FP8, which also hold the weights in their makers' formats.
+    [
+      {
+        ...named('config.json', 'model-00000-of-00001.safetensors', 'tokenizer.json', 'chat_template.jinja'),
+        'model.safetensors.index.json': index('model-00000-of-00001.safetensors'),
+      },
+      named('metal/model.bin', 'original/config.json', 'consolidated.safetensors', 'params.json', 'tekken.json'),
+    ],
   ])('from folder %#', async (needed, others) => {
     const hub = await mockHub({ ...CLUTTER, ...others, ...needed });
     const folder = await resolveSource(REPO);
@@ -82,12 +101,55 @@ describe('GGUF files', () => {
     expect(basename(await resolveSource(REPO))).toBe('only.gguf');
   });
 
+  test.each(['mtp-m-Q8_0', 'MTP/m-mtp-Q8_0', 'dflash-m-Q8_0', 'eagle3-m-Q8_0', 'dspark-m-Q8_0', 'm-imatrix-Q8_0'])(
+    '%s is passed over as in llama.cpp, unless it is named or alone',
+    async (companion) => {
+      const [path, hub] = [`${companion}.gguf`, await mockHub(named(`${companion}.gguf`, 'm-Q8_0.gguf'))];
+      for (const selector of ['', ':Q8_0']) expect(basename(await resolveSource(REPO + selector))).toBe('m-Q8_0.gguf');
+      expect(basename(await resolveSource(`${REPO}/${path}`))).toBe(basename(path));
+      hub.publish(named(path), 'alone');
+      expect(basename(await resolveSource(REPO, { revision: 'alone' }))).toBe(basename(path));
+    },
+  );
+
+  test('a tag may stand anywhere in a name, as a whole word', async () => {
+    await mockHub(named('m-small-v2.gguf', 'm-smaller-v2.gguf'));
+    expect(basename(await resolveSource(`${REPO}:small`))).toBe('m-small-v2.gguf');
+  });
+
   test('a choice that is missing or wrong lists what there is', async () => {
     const hub = await mockHub(FILES);
     await expect(resolveSource(REPO)).rejects.toEqual(failure('INVALID_ARGUMENT', /org\/name:Q4_K_M, .*name:Q8_0/));
     await expect(resolveSource(`${REPO}:Q2_K`)).rejects.toEqual(failure('NOT_FOUND', /Q2_K.*org\/name:Q4_K_M/));
     await expect(resolveSource(`${REPO}/x.gguf`)).rejects.toEqual(failure('NOT_FOUND', /x\.gguf/));
     expect(hub.fetched()).toEqual([]);
+  });
+});
+
+describe('an adapter', () => {
+  const BASE = named('config.json', 'model.safetensors', 'tokenizer.json', 'm-Q8_0.gguf');
+
+  test.each([
+    [REPO, '', ['adapter_config.json', 'adapter_model.safetensors'], named('adapter_model.bin')],
+    [`hf://${REPO}/v1.5`, 'v1.5', ['v1.5/adapter_config.json', 'v1.5/adapter_model.bin'], {}],
+    [REPO, 'm-LoRA-F16.gguf', ['m-LoRA-F16.gguf'], {}],
+  ])('at %s %s is fetched alone, and once', async (source, entry, needed, others) => {
+    const hub = await mockHub({ ...BASE, ...others, ...named(...needed) });
+    const path = await resolveSource(source, { need: 'adapter' });
+    expect(path).toBe(join(hub.home, 'hub/models--org--name/snapshots', hub.commit, entry));
+    expect(hub.fetched()).toEqual(needed);
+    hub.requests.length = 0;
+    expect(await resolveSource(source, { need: 'adapter' })).toBe(path);
+    expect(hub.requests).toEqual([]);
+  });
+
+  test('is not taken for a model, nor a model for one', async () => {
+    const hub = await mockHub(named('config.json', 'adapter_config.json', 'adapter_model.safetensors'));
+    await expect(resolveSource(REPO)).rejects.toEqual(failure('UNSUPPORTED', /loadAdapter/));
+    hub.publish(named('config.json', 'model.safetensors', 'last/adapter_config.json'));
+    await expect(resolveSource(REPO, { need: 'adapter' })).rejects.toEqual(
+      failure('NOT_FOUND', /has no adapter.*hf:\/\/org\/name\/last/),
+    );
   });
 });
 
@@ -134,6 +196,16 @@ describe('addresses', () => {
     ['https://huggingface.co/org/name/blob/refs%2Fpr%2F1/a%20b.gguf', { revision: 'refs/pr/1', path: 'a b.gguf' }],
     ['https://huggingface.co/org/name/resolve/main/q/m.gguf?download=true', { path: 'q/m.gguf' }],
     ['https://huggingface.co/org/name?show_file_info=m.gguf', { path: 'm.gguf' }],
+    ['https://huggingface.co/org/name.git', {}],
+    ['https://huggingface.co/models/org/name/blame/v2/config.json', { revision: 'v2' }],
+    ['hf://org/name:Q4_0', { tag: 'Q4_0' }],
+    ['hf://org/name/blob/v2/m.gguf', { revision: 'v2', path: 'm.gguf' }],
+    // These are as huggingface_hub's parse_hf_uri reads them.
+    ['hf://org/name@main/m.gguf', { path: 'm.gguf' }],
+    ['hf://models/org/name@v2', { revision: 'v2' }],
+    ['hf://org/name@refs/pr/3/q/m.gguf', { revision: 'refs/pr/3', path: 'q/m.gguf' }],
+    ['hf://org/name@feature%2Fx/small/', { revision: 'feature/x', path: 'small' }],
+    ['hf://org/name/q/a@b.gguf', { path: 'q/a@b.gguf' }],
   ])('%s', (source, expected) => {
     expect(parseReference(source)).toEqual({ repo: REPO, revision: 'main', path: '', ...expected });
   });

@@ -1,6 +1,7 @@
 import { createHash } from 'node:crypto';
 import { once } from 'node:events';
 import { createServer } from 'node:http';
+import { createServer as createSecureServer } from 'node:https';
 import { onTestFinished, vi } from 'vitest';
 import { folderWith } from '../text/helpers.js';
 
@@ -10,17 +11,19 @@ const PAGE_SIZE = 3;
 const digest = (algorithm, ...parts) =>
   parts.reduce((hash, part) => hash.update(part), createHash(algorithm)).digest('hex');
 const isLarge = (path) => /\.(safetensors|bin|gguf)$/.test(path);
-export const etagOf = (path, bytes) =>
-  isLarge(path) ? digest('sha256', bytes) : digest('sha1', `blob ${bytes.length}\0`, bytes);
+export const etagOf = (path, bytes, gitHash = 'sha1') =>
+  isLarge(path) ? digest('sha256', bytes) : digest(gitHash, `blob ${bytes.length}\0`, bytes);
 
-async function listen(handle) {
-  const server = createServer(handle).listen(0, '127.0.0.1');
+/** Serves on loopback until the test ends. `tunnel` answers CONNECT. */
+export async function listen(handle, { tls = undefined, tunnel = undefined } = {}) {
+  const server = (tls ? createSecureServer(tls, handle) : createServer(handle)).listen(0, '127.0.0.1');
+  if (tunnel) server.on('connect', tunnel);
   await once(server, 'listening');
   onTestFinished(() => {
     server.close();
     server.closeAllConnections();
   });
-  return `http://127.0.0.1:${server.address().port}`;
+  return `${tls ? 'https' : 'http'}://127.0.0.1:${server.address().port}`;
 }
 
 /**
@@ -29,7 +32,7 @@ async function listen(handle) {
  * Without `hasTrees` it is a mirror that gives only the names of the files.
  * `hub.fault(request, response, bytes)` sees each request first, and returns true if it has answered.
  */
-export async function mockHub(files, { hasTrees = true } = {}) {
+export async function mockHub(files, { hasTrees = true, tls = undefined, gitHash = 'sha1' } = {}) {
   const [commits, revisions] = [new Map(), new Map()];
   const hub = {
     requests: [],
@@ -39,7 +42,7 @@ export async function mockHub(files, { hasTrees = true } = {}) {
     fault: undefined,
     /** Makes a commit, and points a branch at it. */
     publish(contents, branch = 'main') {
-      const commit = digest('sha1', String(commits.size));
+      const commit = digest(gitHash, String(commits.size));
       commits.set(commit, new Map(Object.entries(contents).map(([path, content]) => [path, Buffer.from(content)])));
       revisions.set(branch, commit).set(commit, commit);
       return commit;
@@ -58,7 +61,7 @@ export async function mockHub(files, { hasTrees = true } = {}) {
     const start = Number(url.searchParams.get('cursor'));
     const items = [...tree].slice(start, start + PAGE_SIZE).map(([path, bytes]) => {
       const lfs = isLarge(path) ? { oid: etagOf(path, bytes), size: bytes.length, pointerSize: 130 } : undefined;
-      return { type: 'file', path, size: bytes.length, oid: etagOf('', bytes), lfs };
+      return { type: 'file', path, size: bytes.length, oid: etagOf('', bytes, gitHash), lfs };
     });
     url.searchParams.set('cursor', start + PAGE_SIZE);
     if (start + PAGE_SIZE < tree.size) response.setHeader('link', `<${url}>; rel="next"`);
@@ -85,15 +88,15 @@ export async function mockHub(files, { hasTrees = true } = {}) {
     if (kind === 'tree') return sendTree(response, url, commits.get(commit));
     response.setHeader('x-repo-commit', commit);
     if (!bytes) return refuse(404, 'EntryNotFound');
-    response.setHeader(isRedirected ? 'x-linked-etag' : 'etag', `"${etagOf(path, bytes)}"`);
+    response.setHeader(isRedirected ? 'x-linked-etag' : 'etag', `"${etagOf(path, bytes, gitHash)}"`);
     if (!isRedirected) return sendFile(request, response, bytes);
-    response.writeHead(302, { location: storage + url.pathname, 'x-linked-size': bytes.length }).end();
+    response.writeHead(302, { location: hub.storage + url.pathname, 'x-linked-size': bytes.length }).end();
   };
-  const storage = await listen(handle('storage'));
-  hub.url = await listen(handle('hub'));
+  hub.storage = await listen(handle('storage'), { tls });
+  hub.url = await listen(handle('hub'), { tls });
   hub.commit = hub.publish(files);
   hub.home = folderWith();
-  for (const name of Object.keys(process.env).filter((name) => /^(HF|HUGGING|TRANSFORMERS)/.test(name))) {
+  for (const name of Object.keys(process.env).filter((name) => /^(HF|HUGGING|TRANSFORMERS)|_proxy$/i.test(name))) {
     vi.stubEnv(name, undefined);
   }
   vi.stubEnv('HF_ENDPOINT', hub.url).stubEnv('HF_HOME', hub.home);

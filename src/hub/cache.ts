@@ -1,8 +1,8 @@
 import { randomUUID } from 'node:crypto';
 import { existsSync } from 'node:fs';
-import { copyFile, link, mkdir, readdir, readFile, rename, rm, symlink, writeFile } from 'node:fs/promises';
+import { copyFile, link, mkdir, readdir, readFile, realpath, rename, rm, symlink, writeFile } from 'node:fs/promises';
 import { dirname, join, relative, sep } from 'node:path';
-import { type FileEntry, isCommit, type Listing } from './listing.js';
+import { type FileEntry, isDigest, type Listing } from './listing.js';
 import type { HubSettings } from './settings.js';
 
 const LISTING_FORMAT = 1;
@@ -54,9 +54,9 @@ export class RepoCache {
 
   /** The commit that a revision stood for when it was last fetched. */
   async commitOf(revision: string): Promise<string | undefined> {
-    if (isCommit(revision)) return revision;
+    if (isDigest(revision)) return revision;
     const commit = (await readFile(join(this.#folder, 'refs', revision), 'utf8').catch(() => '')).trim();
-    return isCommit(commit) ? commit : undefined;
+    return isDigest(commit) ? commit : undefined;
   }
 
   async saveCommit(revision: string, commit: string): Promise<void> {
@@ -83,7 +83,8 @@ export class RepoCache {
   async linkBlob(hash: string, commit: string, path: string): Promise<void> {
     const [blob, pointer] = [this.blobPath(hash), this.snapshotPath(commit, path)];
     await createAtomically(pointer, (temporary) => {
-      const withoutSymlink = () => link(blob, temporary).catch(() => copyFile(blob, temporary));
+      // huggingface_hub may have made the blob a relative symlink, which would lead nowhere from another folder.
+      const withoutSymlink = async () => link(await realpath(blob), temporary).catch(() => copyFile(blob, temporary));
       return this.#symlinks
         ? symlink(relative(dirname(pointer), blob), temporary).catch(withoutSymlink)
         : withoutSymlink();

@@ -3,7 +3,9 @@ import { constants, existsSync, statSync } from 'node:fs';
 import { type FileHandle, mkdir, open, rename, rm } from 'node:fs/promises';
 import { dirname } from 'node:path';
 import { ModelLoadError } from '../errors/index.js';
-import { type HubConnection, TransientError } from './http.js';
+import { TransientError } from './failures.js';
+import type { HubConnection } from './http.js';
+import { isDigest } from './listing.js';
 import { withLock } from './lock.js';
 
 /** A file on the hub. */
@@ -13,11 +15,12 @@ export interface RemoteFile {
   /** Its path on the hub's server. */
   target: string;
   size: number;
-  /** The hub gives this for large files only. */
-  sha256: string | undefined;
+  /** The name of its blob: the SHA-256 of a large file, Git's hash of a small one, or a mirror's ETag. */
+  hash: string;
 }
 
 const LOCK_POLL_MS = 100;
+const SHA256_DIGITS = 64;
 
 /** The size of a file, or undefined if there is none. */
 export const sizeOf = (path: string) => statSync(path, { throwIfNoEntry: false })?.size;
@@ -57,11 +60,17 @@ async function writeAt(handle: FileHandle, bytes: Uint8Array, position: number):
   }
 }
 
-async function sha256Of(handle: FileHandle): Promise<string> {
-  const hash = createHash('sha256');
-  const chunks = handle.createReadStream({ start: 0, autoClose: false, highWaterMark: 1 << 20 });
-  for await (const chunk of chunks) hash.update(chunk);
-  return hash.digest('hex');
+/** Git hashes a header and then the bytes, LFS the bytes alone. A mirror's ETag does not say which it is. */
+async function hasHash(handle: FileHandle, { hash, size }: RemoteFile): Promise<boolean> {
+  const gitHeader = `blob ${size}\0`;
+  const [algorithm, headers] = hash.length === SHA256_DIGITS ? ['sha256', ['', gitHeader]] : ['sha1', [gitHeader, '']];
+  for (const header of headers) {
+    const digest = createHash(algorithm).update(header);
+    const chunks = handle.createReadStream({ start: 0, autoClose: false, highWaterMark: 1 << 20 });
+    for await (const chunk of chunks) digest.update(chunk);
+    if (digest.digest('hex') === hash) return true;
+  }
+  return false;
 }
 
 /** Completes the partial file, and says whether the result is right. */
@@ -81,7 +90,7 @@ async function complete(
       report(position + bytes.length);
     });
     await handle.datasync();
-    return file.sha256 === undefined || (await sha256Of(handle)) === file.sha256;
+    return !isDigest(file.hash) || (await hasHash(handle, file));
   } finally {
     await handle.close();
   }
@@ -104,11 +113,12 @@ export async function downloadBlob(
     if (sizeOf(paths.blob) === file.size) return report(file.size);
     await mkdir(dirname(paths.blob), { recursive: true });
     // What an earlier run left is of use only if the hash can vouch for it.
-    if (file.sha256 === undefined || (sizeOf(partial) ?? 0) > file.size) await rm(partial, { force: true });
+    if (!isDigest(file.hash) || (sizeOf(partial) ?? 0) > file.size) await rm(partial, { force: true });
     for (let mayRestart = true; !(await complete(connection, file, partial, report)); mayRestart = false) {
       await rm(partial, { force: true });
-      if (!mayRestart)
-        throw new ModelLoadError('DOWNLOAD_FAILED', `${file.name} arrived damaged: its SHA-256 is wrong`);
+      if (mayRestart) continue;
+      const kind = file.hash.length === SHA256_DIGITS ? 'SHA-256' : 'Git hash';
+      throw new ModelLoadError('DOWNLOAD_FAILED', `${file.name} arrived damaged: its ${kind} is wrong`);
     }
     await rename(partial, paths.blob).catch((error) => {
       if (!existsSync(paths.blob)) throw error;

@@ -1,24 +1,33 @@
 import { buffer } from 'node:stream/consumers';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { invalidArgument, ModelLoadError } from '../errors/index.js';
+import { type Attempt, networkFailure, refusal, TransientError } from './failures.js';
+import { fetchOnce, type Outgoing, proxyFor } from './proxy.js';
 import type { HubReference } from './reference.js';
 import type { HubSettings } from './settings.js';
+import { warn } from './text.js';
 
-const MAX_REDIRECTS = 10;
+const MAX_REDIRECTS = 20;
 const RETRY_DELAYS_MS = [250, 500, 1000, 2000];
-const MAX_RETRY_AFTER_MS = 60_000;
 
 type Method = 'GET' | 'HEAD';
 
-/** A failure that may pass: a broken connection, a timeout, or a server that is busy. */
-export class TransientError extends ModelLoadError {
-  /** How long the server asked us to wait. */
-  readonly retryAfterMs: number;
+/** Until when each hub is being waited for, so that parallel downloads announce a wait once. */
+const announcedWaits = new Map<string, number>();
+const warnedTopics = new Set<string>();
 
-  constructor(message: string, retryAfterMs = 0) {
-    super('DOWNLOAD_FAILED', message);
-    this.retryAfterMs = retryAfterMs;
-  }
+function announceWait(endpoint: string, { message, retryAfterMs }: TransientError): void {
+  if (retryAfterMs <= 0 || (announcedWaits.get(endpoint) ?? 0) > performance.now()) return;
+  announcedWaits.set(endpoint, performance.now() + retryAfterMs / 2);
+  warn(`${message}; waiting ${retryAfterMs / 1000} s to try again`);
+}
+
+/** Passes on the hub's `X-HF-Warning: topic; message`, once for each topic. */
+function passOnWarning(headers: Headers): void {
+  const [, topic = '', message] = /^(?:([^;]*);)?\s*(.+)/.exec(headers.get('x-hf-warning') ?? '') ?? [];
+  if (message === undefined || warnedTopics.has(topic)) return;
+  warnedTopics.add(topic);
+  warn(`the hub says: ${message}`);
 }
 
 /** A successful response. Its body fails with a {@link TransientError} if the connection breaks or falls silent. */
@@ -49,7 +58,8 @@ export class HubConnection {
         if (!(error instanceof TransientError)) throw error;
         if (progress() > best) [failures, best] = [0, progress()];
         const delay = RETRY_DELAYS_MS[failures];
-        if (delay === undefined || error.retryAfterMs > MAX_RETRY_AFTER_MS) throw error;
+        if (delay === undefined) throw error;
+        announceWait(this.#settings.endpoint, error);
         await this.wait(Math.max(delay, error.retryAfterMs));
       }
     }
@@ -77,6 +87,7 @@ export class HubConnection {
     const { endpoint, timeoutMs } = this.#settings;
     const { signal } = this;
     signal.throwIfAborted();
+    let attempt = this.#attempt(new URL(target.startsWith('/') ? endpoint + target : target));
     const request = new AbortController();
     const stop = () => request.abort();
     const watchdog = setTimeout(() => request.abort(new Error(`no answer for ${timeoutMs / 1000} s`)), timeoutMs);
@@ -88,11 +99,8 @@ export class HubConnection {
     };
     const explain = (error: unknown): unknown => {
       if (signal.aborted) return signal.reason;
-      if (!(error instanceof TypeError || error === request.signal.reason)) return error;
-      const { message, code } = ((error as Error).cause ?? error) as NodeJS.ErrnoException;
-      return new TransientError(
-        `cannot fetch ${this.#reference.repo} from ${new URL(endpoint).host}: ${message || code}`,
-      );
+      const isNetwork = error instanceof TypeError || error === request.signal.reason;
+      return isNetwork ? networkFailure(error as Error, attempt) : error;
     };
     async function* read(response: Response): AsyncIterable<Uint8Array> {
       try {
@@ -107,9 +115,12 @@ export class HubConnection {
       }
     }
     try {
-      const url = target.startsWith('/') ? endpoint + target : target;
-      const response = await this.#follow(method, url, headers, request.signal);
-      return { status: response.status, headers: response.headers, body: read(response) };
+      for (let redirects = 0; redirects <= MAX_REDIRECTS; redirects++) {
+        const response = await this.#send(attempt, { method, headers, signal: request.signal });
+        if (response instanceof URL) attempt = this.#attempt(response);
+        else return { status: response.status, headers: response.headers, body: read(response) };
+      }
+      throw new ModelLoadError('DOWNLOAD_FAILED', `fetching ${this.#reference.repo} led to endless redirects`);
     } catch (error) {
       const explained = explain(error);
       release();
@@ -117,62 +128,29 @@ export class HubConnection {
     }
   }
 
-  /** Follows redirects by hand, so that the token goes to the hub's own origin and nowhere else. */
-  async #follow(
-    method: Method,
-    first: string,
-    headers: Record<string, string>,
-    signal: AbortSignal,
-  ): Promise<Response> {
-    const { endpoint, token } = this.#settings;
-    // Checked here because fetch would quote the token in its error.
-    if (token && !/^[!-~]+$/.test(token)) throw invalidArgument('HF_TOKEN holds characters that no token has');
-    let url = new URL(first);
-    for (let redirects = 0; redirects <= MAX_REDIRECTS; redirects++) {
-      const isHub = url.origin === new URL(endpoint).origin;
-      const sent = {
-        'user-agent': 'tokenloom',
-        ...(isHub && token && { authorization: `Bearer ${token}` }),
-        ...headers,
-      };
-      const response = await fetch(url, { method, headers: sent, redirect: 'manual', signal });
-      // The hub describes a large file in its redirect; the storage behind it has hashes of another kind.
-      const isDescribed = method === 'HEAD' && response.status < 400 && response.headers.has('x-linked-size');
-      if (response.ok || isDescribed) return response;
-      await response.body?.cancel();
-      const location = response.headers.get('location');
-      if (response.status >= 400 || location === null) throw this.#refusal(response, url, isHub);
-      url = new URL(location, url);
-    }
-    throw new ModelLoadError('DOWNLOAD_FAILED', `fetching ${this.#reference.repo} led to endless redirects`);
+  #attempt(url: URL): Attempt {
+    // A mirror may repeat the login in its links, and fetch would refuse them and quote it.
+    [url.username, url.password] = ['', ''];
+    return { settings: this.#settings, reference: this.#reference, url, proxy: proxyFor(url) };
   }
 
-  #refusal({ status, headers }: Response, url: URL, isHub: boolean): ModelLoadError {
-    const { repo, revision } = this.#reference;
-    const { endpoint, token } = this.#settings;
-    const answer = `${url.host} answered ${status} for ${repo}`;
-    const logIn = token ? 'check that HF_TOKEN is valid and may read it' : 'set HF_TOKEN to a token that may read it';
-    const code = headers.get('x-error-code');
-    if (status === 429 || status === 408 || status >= 500) {
-      const advice = status === 429 ? `: too many requests; wait a while${token ? '' : ', or set HF_TOKEN'}` : '';
-      return new TransientError(answer + advice, Number(headers.get('retry-after')) * 1000 || 0);
-    }
-    if (!isHub) return new ModelLoadError('DOWNLOAD_FAILED', answer);
-    if (code === 'GatedRepo' || status === 403) {
-      const cause = code === 'GatedRepo' ? 'is gated' : 'is gated, or blocked by a proxy or mirror';
-      const advice = `accept its terms at ${endpoint}/${repo}, and ${logIn}`;
-      return new ModelLoadError('DOWNLOAD_FAILED', `${repo} ${cause} (HTTP ${status}): ${advice}`);
-    }
-    if (code === 'RevisionNotFound') return new ModelLoadError('NOT_FOUND', `${repo} has no revision ${revision}`);
-    // Mirrors send no error codes.
-    if (code === 'EntryNotFound' || (status === 404 && code === null && url.pathname.includes(`/${repo}/resolve/`))) {
-      return new ModelLoadError('NOT_FOUND', `${url.origin}${url.pathname} does not exist`);
-    }
-    // The hub answers 401 for a repository that does not exist, so as not to reveal the private ones.
-    if (status === 401 || status === 404) {
-      const advice = `check the spelling; if it is private or gated, ${logIn}`;
-      return new ModelLoadError('NOT_FOUND', `${repo} is neither a local path nor a model on the hub: ${advice}`);
-    }
-    return new ModelLoadError('DOWNLOAD_FAILED', answer);
+  /** The response, or where it redirects to. Redirects are ours to follow, so that secrets go to the hub alone. */
+  async #send(attempt: Attempt, request: Outgoing): Promise<Response | URL> {
+    const { endpoint, token, login } = this.#settings;
+    const { url, proxy } = attempt;
+    // Checked here because fetch would quote the token in its error.
+    if (token && !/^[!-~]+$/.test(token)) throw invalidArgument('HF_TOKEN holds characters that no token has');
+    const isHub = url.origin === new URL(endpoint).origin;
+    const authorization = isHub && (login ?? (token && `Bearer ${token}`));
+    const headers = { 'user-agent': 'tokenloom', ...(authorization && { authorization }), ...request.headers };
+    const response = await fetchOnce(url, proxy, { ...request, headers });
+    if (isHub) passOnWarning(response.headers);
+    // The hub describes a large file in its redirect; the storage behind it has hashes of another kind.
+    const isDescribed = request.method === 'HEAD' && response.status < 400 && response.headers.has('x-linked-size');
+    if (response.ok || isDescribed) return response;
+    const location = response.headers.get('location');
+    if (response.status >= 400 || location === null) throw await refusal(response, attempt);
+    await response.body?.cancel();
+    return new URL(location, url);
   }
 }

@@ -1,12 +1,13 @@
-import { ModelLoadError, TokenloomError } from '../errors/index.js';
+import { errorFor, ModelLoadError, TokenloomError } from '../errors/index.js';
 import type { ResolveOptions } from '../load/source.js';
 import { RepoCache } from './cache.js';
 import { HubConnection } from './http.js';
 import { fetchListing, fetchRevision, type Revision } from './listing.js';
-import { planFiles } from './plan.js';
+import { needsWeights, planFiles } from './plan.js';
 import type { HubReference } from './reference.js';
 import { hubSettings } from './settings.js';
 import { type HubTask, Snapshot } from './snapshot.js';
+import { harmless } from './text.js';
 
 /**
  * The model's path, if the cache holds it. Only a saved listing can show that no file is missing;
@@ -19,7 +20,7 @@ async function findCached(task: HubTask, trustFiles: boolean): Promise<string | 
   const listing = await cache.listingOf(commit);
   const paths = trustFiles ? await cache.filesOf(commit) : Array.from(listing?.keys() ?? []);
   try {
-    return await new Snapshot(task, commit, listing).find(planFiles(paths, reference, options.need === 'tokenizer'));
+    return await new Snapshot(task, commit, listing).find(planFiles(paths, reference, options.need));
   } catch (error) {
     if (error instanceof TokenloomError) return undefined;
     throw error;
@@ -57,11 +58,11 @@ async function resolve(task: HubTask): Promise<string> {
       `${settings.endpoint} does not list the files of ${reference.repo}; ${advice}`,
     );
   }
-  const plan = planFiles(Array.from(listing.keys()), reference, options.need === 'tokenizer');
+  const plan = planFiles(Array.from(listing.keys()), reference, options.need);
   const snapshot = new Snapshot(task, commit, listing);
   const path = await snapshot.fetch(plan);
   // The revision moves only once its files are here, so an update that fails leaves the old model in use.
-  const isWhole = (options.need ?? 'model') === 'model';
+  const isWhole = needsWeights(options.need);
   if (isWhole || (plan.settings.length > 0 && [undefined, commit].includes(await cache.commitOf(reference.revision)))) {
     const savingListing = cache.saveListing(commit, listing, tree === undefined ? 'names' : 'tree');
     // A read-only cache that holds the files is still of use.
@@ -76,9 +77,13 @@ export async function fetchFromHub(reference: HubReference, options: ResolveOpti
   try {
     return await resolve({ reference, settings, options, cache: new RepoCache(settings, reference.repo) });
   } catch (error) {
+    // Messages quote the names of files and the words of servers.
+    if (error instanceof TokenloomError && harmless(error.message) !== error.message) {
+      throw errorFor(error.code, harmless(error.message));
+    }
     if (!(error instanceof Error && 'syscall' in error)) throw error;
     const advice = 'free some space there, or set HF_HOME to a folder that can be written';
     const message = `cannot save ${reference.repo} in ${settings.cache} (${error.message}); ${advice}`;
-    throw new ModelLoadError('DOWNLOAD_FAILED', message, { cause: error });
+    throw new ModelLoadError('DOWNLOAD_FAILED', harmless(message), { cause: error });
   }
 }

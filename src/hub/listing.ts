@@ -34,9 +34,9 @@ interface TreeItem {
 
 const MAX_PAGES = 200;
 
-/** Whether `text` is the full hash of a commit. */
-export function isCommit(text: unknown): text is string {
-  return typeof text === 'string' && /^[\da-f]{40}$/.test(text);
+/** Whether `text` is a whole SHA-1 or SHA-256, as commits and files are named. */
+export function isDigest(text: unknown): text is string {
+  return typeof text === 'string' && /^([\da-f]{40}|[\da-f]{64})$/.test(text);
 }
 
 function notTheHub(repo: string): ModelLoadError {
@@ -58,7 +58,7 @@ async function getJson(connection: HubConnection, repo: string, target: string) 
 export async function fetchRevision(connection: HubConnection, { repo, revision }: HubReference): Promise<Revision> {
   const { json } = await getJson(connection, repo, `/api/models/${repo}/revision/${encodeURIComponent(revision)}`);
   const { sha: commit, siblings } = (json ?? {}) as { sha?: unknown; siblings?: unknown };
-  if (!isCommit(commit)) throw notTheHub(repo);
+  if (!isDigest(commit)) throw notTheHub(repo);
   if (!Array.isArray(siblings)) return { commit, names: undefined };
   const names: Listing = new Map();
   for (const sibling of siblings as ({ rfilename?: unknown } | null)[]) {

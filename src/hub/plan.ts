@@ -1,6 +1,7 @@
 import { posix } from 'node:path';
-import { invalidArgument, ModelLoadError } from '../errors/index.js';
-import { show } from '../errors/validate.js';
+import { ModelLoadError } from '../errors/index.js';
+import type { ResolveOptions } from '../load/source.js';
+import { chooseGguf, ggufModels } from './gguf-choice.js';
 import type { HubReference } from './reference.js';
 
 /** The files of a repository that a model needs. */
@@ -16,12 +17,7 @@ export interface Plan {
 
 const CHAT_FILES = /^(chat_template\.(jinja|json)|additional_chat_templates\/[^/]+\.jinja)$/;
 const TOKENIZER_SETTINGS = ['config.json', 'tokenizer_config.json', 'special_tokens_map.json', 'added_tokens.json'];
-const MODEL_SETTINGS = [
-  'generation_config.json',
-  'modules.json',
-  'sentence_bert_config.json',
-  'config_sentence_transformers.json',
-];
+const MODEL_SETTINGS = /^(generation_config|modules|sentence_[\w-]+_config|config_sentence_transformers)\.json$/;
 /** Each list is in the loader's order of preference, and only the first that a repository has is fetched. */
 const VOCABULARIES = [['tokenizer.json'], ['tokenizer.model'], ['vocab.json', 'merges.txt'], ['vocab.txt']];
 const WEIGHTS = [
@@ -30,65 +26,34 @@ const WEIGHTS = [
   'pytorch_model.bin',
   'pytorch_model.bin.index.json',
 ];
-const SPLIT_SUFFIX = /-(\d{5})-of-(\d{5})(\.gguf)$/i;
-const QUANTIZATION = /(?<![a-z\d])(?:UD-)?(?:[IT]?Q\d\w*|B?FP?(?:16|32)|MXFP4\w*)(?![a-z\d])/gi;
+const ADAPTER_CONFIG = 'adapter_config.json';
+const ADAPTER_WEIGHTS = ['adapter_model.safetensors', 'adapter_model.bin'];
 
-const withoutSplit = (path: string) => path.replace(SPLIT_SUFFIX, '$3');
-const tagOf = (path: string) => withoutSplit(path).match(QUANTIZATION)?.at(-1)?.toUpperCase();
+type Need = ResolveOptions['need'];
 
-/** One path for each GGUF model: its only file, or else its first part. */
-function ggufModels(paths: string[]): string[] {
-  const models = paths.filter((path) => /\.gguf$/i.test(path) && !/mmproj|(^|[/.])imatrix[^-]*$/i.test(path));
-  return models.filter((path) => {
-    const part = SPLIT_SUFFIX.exec(path)?.[1];
-    return part === undefined || (Number(part) === 1 && !models.includes(withoutSplit(path)));
-  });
+/** Whether weight files are fetched whole. */
+export const needsWeights = (need: Need): boolean => need !== 'tokenizer' && need !== 'headers';
+
+/** The paths under a folder, relative to it. */
+function namesIn(paths: string[], folder: string): string[] {
+  const prefix = folder && `${folder}/`;
+  return paths.filter((path) => path.startsWith(prefix)).map((path) => path.slice(prefix.length));
 }
 
-function choices(repo: string, models: string[]): string {
-  const isUnique = (tag?: string) => tag && models.filter((other) => tagOf(other) === tag).length === 1;
-  return models.map((path) => (isUnique(tagOf(path)) ? `${repo}:${tagOf(path)}` : `${repo}/${path}`)).join(', ');
-}
+const under = (folder: string, names: string[]) => names.map((name) => posix.join(folder, name));
 
-function withTag(models: string[], tag: string): string[] {
-  const exact = models.filter((path) => tagOf(path) === tag.toUpperCase());
-  const ending = new RegExp(`(^|[-_./])${tag.replaceAll('.', '\\.')}(\\.gguf)?$`, 'i');
-  return exact.length > 0 ? exact : models.filter((path) => ending.test(withoutSplit(path)));
-}
-
-function planGguf(paths: string[], { repo, path, tag }: HubReference, tokenizerOnly: boolean): Plan {
-  const models = ggufModels(paths);
-  const isFile = /\.gguf$/i.test(path);
-  const inFolder = models.filter((model) => path === '' || model.startsWith(`${path}/`));
-  const matches = isFile ? paths.filter((other) => other === path) : tag ? withTag(models, tag) : inFolder;
-  const [chosen] = matches;
-  if (chosen === undefined) {
-    const others = models.length > 0 ? `it has ${choices(repo, models)}` : 'it has no GGUF files';
-    throw new ModelLoadError('NOT_FOUND', `${repo} has no GGUF model for ${show(tag ?? path)}; ${others}`);
-  }
-  // The quantizations of one model share their tokenizer.
-  if (matches.length > 1 && !tokenizerOnly) {
-    throw invalidArgument(`${repo} has several GGUF models; choose one of ${choices(repo, matches)}`);
-  }
-  const count = Number(SPLIT_SUFFIX.exec(chosen)?.[2] ?? 1);
-  const part = (index: number) => chosen.replace(SPLIT_SUFFIX, `-${String(index + 1).padStart(5, '0')}-of-$2$3`);
-  const weights = Array.from({ length: tokenizerOnly ? 1 : count }, (_, index) => part(index));
-  return { entry: part(0), settings: [], weights };
-}
-
-/** The folders of a sentence-transformers model, such as `1_Pooling`. */
-function moduleFiles(names: string[]): string[] {
+/** The settings of a model, with the folders of its sentence-transformers modules, such as `1_Pooling`. */
+function modelSettings(names: string[]): string[] {
   return names.filter((name) => {
     const [, folder, file] = /^(\d+_\w+)\/(config\.json|model\.safetensors|pytorch_model\.bin)$/.exec(name) ?? [];
-    return file !== undefined && (file !== 'pytorch_model.bin' || !names.includes(`${folder}/model.safetensors`));
+    if (file === undefined) return MODEL_SETTINGS.test(name);
+    return file !== 'pytorch_model.bin' || !names.includes(`${folder}/model.safetensors`);
   });
 }
 
 function planFolder(paths: string[], folder: string, tokenizerOnly: boolean): Plan | undefined {
-  const prefix = folder && `${folder}/`;
-  const names = paths.filter((path) => path.startsWith(prefix)).map((path) => path.slice(prefix.length));
+  const names = namesIn(paths, folder);
   const has = (name: string) => names.includes(name);
-  const inFolder = (chosen: string[]) => chosen.map((name) => prefix + name);
   const vocabulary = VOCABULARIES.find((files) => files.every(has)) ?? [];
   const tokenizer = [
     ...TOKENIZER_SETTINGS.filter(has),
@@ -96,31 +61,71 @@ function planFolder(paths: string[], folder: string, tokenizerOnly: boolean): Pl
     ...vocabulary,
   ];
   if (tokenizerOnly)
-    return vocabulary.length > 0 ? { entry: folder, settings: inFolder(tokenizer), weights: [] } : undefined;
+    return vocabulary.length > 0 ? { entry: folder, settings: under(folder, tokenizer), weights: [] } : undefined;
 
   const only = (pattern: RegExp) =>
-    [names.filter((name) => pattern.test(name))].find((found) => found.length === 1)?.[0];
-  const weights = WEIGHTS.find(has) ?? only(/^[^/]+\.safetensors$/) ?? only(/^[^/]+\.pth?$/);
-  if (weights === undefined || !has('config.json')) return undefined;
-  const settings = inFolder([...tokenizer, ...MODEL_SETTINGS.filter(has), ...moduleFiles(names)]);
-  if (!weights.endsWith('.json')) return { entry: folder, settings, weights: [prefix + weights] };
-  return { entry: folder, settings: [...settings, prefix + weights], weights: [], shardIndex: prefix + weights };
+    [names.filter((name) => pattern.test(name) && !ADAPTER_WEIGHTS.includes(name))].find(
+      (found) => found.length === 1,
+    )?.[0];
+  const found = WEIGHTS.find(has) ?? only(/^[^/]+\.safetensors$/) ?? only(/^[^/]+\.pth?$/);
+  if (found === undefined || !has('config.json')) return undefined;
+  const [settings, weights] = [under(folder, [...tokenizer, ...modelSettings(names)]), posix.join(folder, found)];
+  if (!weights.endsWith('.json')) return { entry: folder, settings, weights: [weights] };
+  return { entry: folder, settings: [...settings, weights], weights: [], shardIndex: weights };
+}
+
+/** A sentence-transformers model that keeps its transformer in a folder such as `0_Transformer`. */
+function planModules(paths: string[], folder: string, tokenizerOnly: boolean): Plan | undefined {
+  const names = namesIn(paths, folder);
+  const first = names.map((name) => /^(0_\w+)\/config\.json$/.exec(name)?.[1]).find(Boolean);
+  if (first === undefined || !names.includes('modules.json')) return undefined;
+  const plan = planFolder(paths, posix.join(folder, first), tokenizerOnly);
+  if (plan === undefined || tokenizerOnly) return plan;
+  const others = modelSettings(names.filter((name) => !name.startsWith(`${first}/`)));
+  return { ...plan, entry: folder, settings: [...under(folder, others), ...plan.settings] };
+}
+
+function planAdapter(paths: string[], folder: string): Plan | undefined {
+  const names = namesIn(paths, folder);
+  const weights = ADAPTER_WEIGHTS.find((name) => names.includes(name));
+  if (weights === undefined || !names.includes(ADAPTER_CONFIG)) return undefined;
+  return { entry: folder, settings: under(folder, [ADAPTER_CONFIG]), weights: under(folder, [weights]) };
+}
+
+function nothingToFetch(paths: string[], { repo, path }: HubReference, need: Need): ModelLoadError {
+  const place = posix.join(repo, path);
+  if (need === 'tokenizer') return new ModelLoadError('NOT_FOUND', `${place} has no tokenizer files`);
+  const adapter = paths.find((name) => posix.basename(name) === ADAPTER_CONFIG);
+  if (need === 'adapter') {
+    const folder = posix.dirname(adapter ?? '.');
+    const hint = ['.', path].includes(folder) ? '' : `; there is one at hf://${repo}/${folder}`;
+    const lack = `neither a GGUF file, nor ${ADAPTER_CONFIG} with ${ADAPTER_WEIGHTS.join(' or ')}`;
+    return new ModelLoadError('NOT_FOUND', `${place} has no adapter: ${lack}${hint}`);
+  }
+  const lack = `${place} has neither a GGUF file, nor config.json with safetensors or PyTorch weights`;
+  if (adapter !== undefined) {
+    const advice = 'load its base model, and pass this to loadAdapter';
+    return new ModelLoadError('UNSUPPORTED', `${lack}; ${adapter} makes it an adapter: ${advice}`);
+  }
+  const other = paths.find((name) => /\.(onnx|h5|msgpack|tflite|mlmodel|npz)$/.test(name));
+  if (other === undefined) return new ModelLoadError('NOT_FOUND', lack);
+  return new ModelLoadError('UNSUPPORTED', `${lack}; models in the form of ${other} are not supported`);
 }
 
 /** Picks what to fetch from the paths of a repository. */
-export function planFiles(paths: string[], reference: HubReference, tokenizerOnly: boolean): Plan {
-  const { repo, path, tag } = reference;
-  if (tag !== undefined || /\.gguf$/i.test(path)) return planGguf(paths, reference, tokenizerOnly);
-  const plan = planFolder(paths, path, tokenizerOnly);
-  if (plan !== undefined) return plan;
-  if (ggufModels(paths).length > 0) return planGguf(paths, reference, tokenizerOnly);
-
-  const place = posix.join(repo, path);
-  if (tokenizerOnly) throw new ModelLoadError('NOT_FOUND', `${place} has no tokenizer files`);
-  const other = paths.find((name) => /\.(onnx|h5|msgpack|tflite|mlmodel|npz)$|adapter_config\.json$/.test(name));
-  const lack = `${place} has neither a GGUF file, nor config.json with safetensors or PyTorch weights`;
-  if (other === undefined) throw new ModelLoadError('NOT_FOUND', lack);
-  throw new ModelLoadError('UNSUPPORTED', `${lack}; models in the form of ${other} are not supported`);
+export function planFiles(paths: string[], reference: HubReference, need: Need = 'model'): Plan {
+  const { path, tag } = reference;
+  if (tag === undefined && !/\.gguf$/i.test(path)) {
+    const tokenizerOnly = need === 'tokenizer';
+    const plan =
+      need === 'adapter'
+        ? planAdapter(paths, path)
+        : (planFolder(paths, path, tokenizerOnly) ?? planModules(paths, path, tokenizerOnly));
+    if (plan !== undefined) return plan;
+    if (ggufModels(paths).length === 0) throw nothingToFetch(paths, reference, need);
+  }
+  const weights = chooseGguf(paths, reference, need === 'headers' ? 'model' : need);
+  return { entry: weights[0] ?? path, settings: [], weights };
 }
 
 /** The weight files that a shard index names. */

@@ -1,14 +1,15 @@
 import { readFileSync } from 'node:fs';
 import { homedir } from 'node:os';
 import { join, resolve } from 'node:path';
-import { invalidArgument } from '../errors/index.js';
-import { show } from '../errors/validate.js';
 import { expandHome } from '../load/source.js';
+import { type Address, parseAddress } from './address.js';
 
 /** What Hugging Face's environment variables say. */
 export interface HubSettings {
-  /** Without a slash at the end. */
+  /** Without a user, a password or a slash at the end. */
   endpoint: string;
+  /** The endpoint's user and password, as an authorization header. As in huggingface_hub, they displace the token. */
+  login: string | undefined;
   cache: string;
   token: string | undefined;
   offline: boolean;
@@ -42,10 +43,8 @@ function readToken(home: string): string | undefined {
 }
 
 /** The hub's address. */
-export function hubEndpoint(): string {
-  const endpoint = (variable('HF_ENDPOINT') ?? 'https://huggingface.co').replace(/\/+$/, '');
-  if (/^https?:\/\//i.test(endpoint) && URL.canParse(endpoint)) return endpoint;
-  throw invalidArgument(`HF_ENDPOINT must be a URL that starts with https:// or http://, got ${show(endpoint)}`);
+export function hubAddress(): Address {
+  return parseAddress('HF_ENDPOINT', variable('HF_ENDPOINT') ?? 'https://huggingface.co');
 }
 
 /** Reads the environment as it is now. */
@@ -53,8 +52,10 @@ export function hubSettings(): HubSettings {
   const home =
     pathVariable('HF_HOME') ?? join(pathVariable('XDG_CACHE_HOME') ?? join(homedir(), '.cache'), 'huggingface');
   const seconds = Number(variable('HF_HUB_DOWNLOAD_TIMEOUT'));
+  const { url: endpoint, login } = hubAddress();
   return {
-    endpoint: hubEndpoint(),
+    endpoint,
+    login,
     cache: pathVariable('HF_HUB_CACHE') ?? pathVariable('HUGGINGFACE_HUB_CACHE') ?? join(home, 'hub'),
     token: readToken(home),
     offline: isOn('HF_HUB_OFFLINE') || isOn('TRANSFORMERS_OFFLINE'),

@@ -7,7 +7,7 @@ import { downloadBlob, fetchRange, type RemoteFile, sizeOf } from './download.js
 import { standInFolder, writeStandIn } from './headers.js';
 import { HubConnection } from './http.js';
 import { fetchEntry, type Listing } from './listing.js';
-import { type Plan, shardsIn } from './plan.js';
+import { needsWeights, type Plan, shardsIn } from './plan.js';
 import type { HubReference } from './reference.js';
 import type { HubSettings } from './settings.js';
 
@@ -46,9 +46,9 @@ export class Snapshot {
     await this.#forEach(plan.settings, (path, connection) => this.#download(path, connection));
     const weights = await this.#weights(plan);
     await this.#describe(weights);
-    const { need = 'model', beforeWeights } = this.#task.options;
+    const { need, beforeWeights } = this.#task.options;
     if (weights.every((path) => this.#has(path))) return this.#path(plan.entry);
-    if (need !== 'model') return this.#fetchHeaders(plan, weights);
+    if (!needsWeights(need)) return this.#fetchHeaders(plan, weights);
     if (plan.settings.length > 0) await beforeWeights?.(this.#path(plan.entry));
     await this.#forEach(weights, (path, connection) => this.#download(path, connection));
     return this.#path(plan.entry);
@@ -81,7 +81,7 @@ export class Snapshot {
     if (this.#has(path)) return;
     const { cache, options } = this.#task;
     const file = this.#remote(path);
-    const hash = file.sha256 ?? this.#listing?.get(path)?.blob_id ?? '';
+    const { hash } = file;
     if (!/^[\w-]+$/.test(hash)) {
       // The hub hides the hashes of a gated model. Asking for the file brings the refusal that says so.
       await fetchRange(connection, file, { start: 0, end: 1 }, () => {});
@@ -116,7 +116,8 @@ export class Snapshot {
     const { repo } = this.#task.reference;
     const entry = this.#listing?.get(path);
     if (!entry) throw new ModelLoadError('NOT_FOUND', `${repo} lacks ${path}, which its model needs`);
-    return { name: `${repo}/${path}`, target: this.#target(path), size: entry.size, sha256: entry.lfs_sha256 };
+    const hash = entry.lfs_sha256 ?? entry.blob_id ?? '';
+    return { name: `${repo}/${path}`, target: this.#target(path), size: entry.size, hash };
   }
 
   #target(path: string): string {

@@ -17,8 +17,11 @@ export interface SourceOptions {
 
 /** @internal */
 export interface ResolveOptions extends SourceOptions {
-  /** What to fetch. With `headers`, the weight files that the path leads to may hold nothing but their headers. */
-  need?: 'model' | 'tokenizer' | 'headers';
+  /**
+   * What to fetch. With `headers`, the weight files that the path leads to may hold nothing but their headers.
+   * With `adapter`, the path is a PEFT folder or a GGUF file.
+   */
+  need?: 'model' | 'tokenizer' | 'headers' | 'adapter';
   /** Ask the hub for the latest commit, even if the cache holds the model. */
   refresh?: boolean;
   /** Sees a folder that has its settings but not yet its weights, and throws if they would be of no use. */
