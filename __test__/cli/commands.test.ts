@@ -1,23 +1,14 @@
+import { spawnSync } from 'node:child_process';
 import { once } from 'node:events';
 import { readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { loadModel } from 'tokenloom';
-import { afterAll, describe, expect, test, vi } from 'vitest';
-import { writeTinyModel } from '../../scripts/tiny-model.mjs';
+import { describe, expect, test, vi } from 'vitest';
+import { scriptedFolder } from '../engine/scripted-model.js';
 import { mockHub, REPO } from '../hub/mock-hub.js';
 import { folderWith } from '../text/helpers.js';
-import { start, tokenloom } from './helpers.js';
-
-const folder = await writeTinyModel(folderWith(), { says: ['Hello', ' there'], contextLength: 200_000 });
-const model = await loadModel(folder, { threads: 1 });
-afterAll(() => model.dispose());
-const MODEL = [folder, '--threads', '1'];
-const promptSizes = (stderr) => Array.from(stderr.matchAll(/prompt of (\d+)/g), ([, size]) => Number(size));
-const chatSize = (...contents) => {
-  const roles = ['user', 'assistant'];
-  const turns = contents.map((content, index) => ({ role: roles[index % 2], content }));
-  return model.tokenizer.encodeChat([{ role: 'system', content: 'S' }, ...turns]).length;
-};
+import { chatSize, folder, MODEL, model, promptSizes } from './greeter.js';
+import { MAIN, start, tokenloom } from './helpers.js';
 
 describe('run', () => {
   test('writes the text to stdout, and the speed to stderr', async () => {
@@ -39,6 +30,35 @@ describe('run', () => {
     expect([stdout, promptSizes(stderr)]).toEqual(['Hello there\n', [chatSize('Hi')]]);
   });
 
+  test('says why an instruct model gave no answer', async () => {
+    const silent = scriptedFolder([2]);
+    for (const flags of [[], ['--json']]) {
+      expect((await tokenloom(['run', silent, 'Say', ...flags])).stderr).toMatch(/answer is empty.*--chat/);
+    }
+    expect((await tokenloom(['run', silent, 'Say', '--chat'])).stderr).not.toMatch(/empty/);
+  });
+
+  test('says that it ignores piped input, and does not wait for its end', async () => {
+    const { child, ended } = start(['run', ...MODEL, 'Say\n', '--max-tokens', '1']);
+    child.stdin.write('notes');
+    const { code, stdout, stderr } = await ended;
+    expect({ code, stdout }).toEqual({ code: 0, stdout: 'Hello\n' });
+    if (process.platform === 'linux') expect(stderr).toContain('piped input is ignored');
+  });
+
+  test.skipIf(process.platform === 'win32')("leaves a script's own input unread", () => {
+    const script = 'echo kept | { "$@"; cat; }';
+    const { stdout, stderr } = spawnSync('sh', ['-c', script, 'sh', process.execPath, MAIN, 'run', ...MODEL, 'Say\n']);
+    expect(String(stdout)).toBe('Hello there\nkept\n');
+    expect(String(stderr)).toContain('piped input is ignored');
+  });
+
+  test('answers the conversation in --messages', async () => {
+    const messages = ['A', 'B', 'C'].map((content, index) => ({ role: index === 1 ? 'assistant' : 'user', content }));
+    const { stderr } = await tokenloom(['run', ...MODEL, '--system', 'S', '--messages', JSON.stringify({ messages })]);
+    expect(promptSizes(stderr)).toEqual([chatSize('A', 'B', 'C')]);
+  });
+
   test.each([
     ['Ctrl-C', (child) => child.kill('SIGINT'), 130],
     ['a reader that leaves', (child) => child.stdout.destroy(), 0],
@@ -47,40 +67,6 @@ describe('run', () => {
     await once(child.stdout, 'data');
     stop(child);
     expect(await ended).toMatchObject({ code, stderr: expect.not.stringMatching(/error/i) });
-  });
-});
-
-describe('chat', () => {
-  test('remembers the conversation until /clear, and leaves at /exit', async () => {
-    const { code, stdout, stderr } = await tokenloom(
-      ['chat', ...MODEL, '--system', 'S'],
-      'A\n\nB\\\nC\n/clear\nD\n/exit\nE\n',
-    );
-    expect({ code, stdout }).toEqual({ code: 0, stdout: 'Hello there\n'.repeat(3) });
-    expect(promptSizes(stderr)).toEqual([chatSize('A'), chatSize('A', 'Hello there', 'B\nC'), chatSize('D')]);
-  });
-
-  test('forgets the oldest turns when the context is full', async () => {
-    const { code, stderr } = await tokenloom(
-      ['chat', ...MODEL, '--system', 'S', '--context-length', '96'],
-      'A\nB\nC\n',
-    );
-    expect({ code, last: promptSizes(stderr)[2] }).toEqual({ code: 0, last: chatSize('B', 'Hello there', 'C') });
-    expect(stderr).toContain('forgotten');
-  });
-
-  test('stops the answer at Ctrl-C, and goes on', async () => {
-    const { child, output, ended } = start(['chat', ...MODEL, '--ignore-eos']);
-    for (const [turn, line] of ['A\n', '/clear\nB\n'].entries()) {
-      const answers = () => output.stdout.split('Hello there').length - 1;
-      const before = answers();
-      child.stdin.write(line);
-      await vi.waitFor(() => expect(answers()).toBeGreaterThan(before), 60_000);
-      child.kill('SIGINT');
-      await vi.waitFor(() => expect(output.stderr).toBe('stopped\n'.repeat(turn + 1)), 60_000);
-    }
-    child.stdin.end();
-    expect((await ended).code).toBe(0);
   });
 });
 
@@ -103,6 +89,26 @@ test('inspect and pull take a hub id, and the model then runs offline', async ()
   });
   vi.stubEnv('HF_HUB_OFFLINE', '1');
   expect((await tokenloom(['run', REPO, '--chat', 'Hi'])).stdout).toBe('Hello there\n');
+});
+
+test("embed prints the library's vectors, for arguments and for each line of a pipe", async () => {
+  const bert = join(import.meta.dirname, '../fixtures/embeddings/bert');
+  const embedder = await loadModel(bert, { threads: 1 });
+  const texts = ['a loom', '', 'a café'];
+  const expected = await embedder.embed(texts).finally(() => embedder.dispose());
+  const lines = Buffer.from(`\ufeff${texts.join('\r\n')}\r\n`, 'utf16le');
+  for (const { stdout } of [await tokenloom(['embed', bert, ...texts]), await tokenloom(['embed', bert], lines)]) {
+    expect(stdout.match(/.+/g).map((line) => Float32Array.from(JSON.parse(line)))).toEqual(expected);
+  }
+});
+
+test('the help of every command has examples', async () => {
+  const { stdout } = await tokenloom(['--help']);
+  const names = Array.from(stdout.matchAll(/^ {2}(\w+)\S* \[options]/gm), ([, name]) => name);
+  expect(names).toEqual(expect.arrayContaining(['chat', 'run', 'embed', 'list', 'show']));
+  for (const name of names.filter((each) => each !== 'serve')) {
+    expect((await tokenloom([name, '--help'])).stdout).toMatch(new RegExp(`Examples:\n.*tokenloom ${name}`));
+  }
 });
 
 test('bench reports the machine, and the spread of each measurement', async () => {

@@ -3,9 +3,11 @@ import { once } from 'node:events';
 import { join } from 'node:path';
 import { onTestFinished } from 'vitest';
 
+export const MAIN = join(import.meta.dirname, '../../dist/src/cli/main.js');
+
 /** Starts the command. `output` grows as it writes, and `ended` resolves to that and the exit code. */
 export function start(args) {
-  const child = spawn(process.execPath, [join(import.meta.dirname, '../../dist/src/cli/main.js'), ...args]);
+  const child = spawn(process.execPath, [MAIN, ...args]);
   onTestFinished(() => child.kill('SIGKILL'));
   const output = { stdout: '', stderr: '' };
   for (const name of Object.keys(output)) {

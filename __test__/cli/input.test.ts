@@ -4,6 +4,8 @@ import { expect, test } from 'vitest';
 import { addGenerationFlags, addLoadFlags, generationConfigOf, loadOptionsOf } from '../../dist/src/cli/flags.js';
 import { checkEncoding, readPrompt } from '../../dist/src/cli/input.js';
 import { formatBytes, printable } from '../../dist/src/cli/terminal.js';
+import { checkGenerationConfig } from '../../dist/src/generation/options.js';
+import { checkLoadOptions } from '../../dist/src/load/options.js';
 import { failure, folderWith } from '../text/helpers.js';
 
 const PROMPT = 'Café\n“5 €” 🦙';
@@ -54,15 +56,45 @@ test('every option is a flag in kebab case', () => {
     ...{ topP: 0.9, minP: 0.1, repetitionPenalty: 1.1, presencePenalty: -0.5, frequencyPenalty: 0.5, seed: 7 },
     ...{ logitBias: { 5: -2 }, logprobs: 2, jsonSchema: { type: 'object' }, regex: 'a+', toolChoice: 'required' },
     ...{ tools: [{ type: 'function', function: { name: 'f' } }], templateArgs: { enable_thinking: false } },
+    ...{ reasoningEffort: 'low', maxReasoningTokens: 9, minNewTokens: 2, noRepeatNgramSize: 3, stopTokens: [4, 5] },
   };
   const args = Object.entries(options).flatMap(([name, value]) => [
     `--${name.replace(/[A-Z]/g, '-$&').toLowerCase()}`,
     typeof value === 'object' ? JSON.stringify(value) : String(value),
   ]);
-  const switches = ['--no-prefix-cache', '--do-sample', '--ignore-eos', '--no-speculate'];
-  const switched = { prefixCache: false, doSample: true, ignoreEos: true, speculate: false };
+  const switches = [
+    '--no-prefix-cache',
+    '--do-sample',
+    '--ignore-eos',
+    '--no-speculate',
+    '--continue-final-message',
+    '--no-parallel-tool-calls',
+  ];
+  const switched = {
+    prefixCache: false,
+    doSample: true,
+    ignoreEos: true,
+    speculate: false,
+    continueFinalMessage: true,
+    parallelToolCalls: false,
+  };
   expect(parsed([...args, ...switches])).toEqual({ ...options, ...switched });
   expect(parsed([])).toEqual({});
+});
+
+test('no option of the library lacks a flag', () => {
+  const flags = addLoadFlags(addGenerationFlags(new Command())).options.map((flag) => flag.attributeName());
+  const withoutFlag = [checkLoadOptions, checkGenerationConfig].flatMap((check) => {
+    try {
+      return check({ unknown: 1 });
+    } catch ({ message }) {
+      return message
+        .split('the options are ')[1]
+        .split(', ')
+        .filter((option) => !flags.includes(option));
+    }
+  });
+  expect(withoutFlag).toEqual(['onProgress', 'signal', 'signal']);
 });
 
 test('some flags have a spelling of their own', () => {

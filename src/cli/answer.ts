@@ -1,12 +1,20 @@
-import type { Completion, GenerationConfig, Input } from '../generation/types.js';
+import type { Chunk, Completion } from '../generation/types.js';
 import type { Model } from '../model/types.js';
-import { printable, remark } from './terminal.js';
+import type { LoopDetector } from './loops.js';
+import { printable, printJson, remark } from './terminal.js';
 
 /** One line on how fast an answer came, and why it ended if it was cut short. */
 export function statistics({ usage, timing, finishReason }: Completion): string {
   const speed = `${usage.completionTokens} tokens, ${timing.tokensPerSecond.toFixed(1)} tokens/s`;
   const prompt = `prompt of ${usage.promptTokens} in ${Math.round(timing.firstTokenMs)} ms`;
   return `${speed}; ${prompt}${finishReason === 'length' ? '; stopped at the length limit' : ''}\n`;
+}
+
+/** Prints a whole answer as a line of JSON. */
+export function printCompletion(completion: Completion): Completion {
+  printJson(completion);
+  remark(statistics(completion));
+  return completion;
 }
 
 function printLogprobs(model: Model, { logprobs = [] }: Completion): void {
@@ -17,15 +25,19 @@ function printLogprobs(model: Model, { logprobs = [] }: Completion): void {
 
 /**
  * Streams an answer: its text and tool calls to stdout, its reasoning and statistics to stderr.
- * Returns the text, which is partial if `config.signal` stopped it.
+ * There is no completion if the request's `signal` stopped it, or `loops` did. `isInLine` says that it goes on from
+ * text that is on the screen.
  */
-export async function printAnswer(model: Model, input: Input, config: GenerationConfig): Promise<string> {
+export async function printAnswer(
+  model: Model,
+  chunks: AsyncIterable<Chunk>,
+  { signal, loops, isInLine = false }: { signal?: AbortSignal; loops?: LoopDetector; isInLine?: boolean },
+): Promise<Completion | undefined> {
   const { stdout } = process;
-  let text = '';
   let completion: Completion | undefined;
   let isReasoning = false;
   try {
-    for await (const chunk of model.stream(input, config)) {
+    for await (const chunk of chunks) {
       if (chunk.reasoning) remark(chunk.reasoning);
       isReasoning ||= Boolean(chunk.reasoning);
       if (isReasoning && (chunk.text || chunk.completion)) {
@@ -33,20 +45,22 @@ export async function printAnswer(model: Model, input: Input, config: Generation
         isReasoning = false;
       }
       stdout.write(stdout.isTTY ? printable(chunk.text) : chunk.text);
-      text += chunk.text;
+      if (chunk.text !== '') isInLine = !chunk.text.endsWith('\n');
       completion = chunk.completion;
+      if (loops?.push(chunk.tokens)) break;
     }
   } catch (error) {
-    if (!config.signal?.aborted) throw error;
+    if (!signal?.aborted) throw error;
   } finally {
-    if (text !== '' && !text.endsWith('\n')) stdout.write('\n');
+    if (isInLine) stdout.write('\n');
   }
   if (completion === undefined) {
-    remark(`${isReasoning ? '\n' : ''}stopped\n`);
-    return text;
+    const reason = signal?.aborted ? '' : ': the answer repeats itself; a repetition-penalty of 1.1 may help';
+    remark(`${isReasoning ? '\n' : ''}stopped${reason}\n`);
+    return undefined;
   }
-  for (const call of completion.toolCalls ?? []) stdout.write(`${JSON.stringify(call)}\n`);
+  for (const call of completion.toolCalls ?? []) printJson(call);
   printLogprobs(model, completion);
   remark(statistics(completion));
-  return text;
+  return completion;
 }

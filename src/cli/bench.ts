@@ -1,12 +1,15 @@
 import { cpus } from 'node:os';
+import type { Command } from 'commander';
 import { invalidArgument } from '../errors/index.js';
 import { checkInteger } from '../errors/validate.js';
 import type { LoadOptions } from '../load/types.js';
 import type { Model } from '../model/types.js';
-import { formatBytes, formatTable, remark } from './terminal.js';
+import { examples, interruptible, modelCommand, withModel } from './action.js';
+import { addLoadFlags, loadOptionsOf, parseNumber } from './flags.js';
+import { formatBytes, formatTable, printJson, remark } from './terminal.js';
 
 /** The sizes of a benchmark run. */
-export interface BenchFlags {
+interface BenchFlags {
   promptTokens: number;
   newTokens: number;
   streams: number;
@@ -24,7 +27,7 @@ interface Spread {
 const SHORT_PROMPT = 4;
 
 /** Checks the flags, and returns the options to load with: no request may profit from an earlier one. */
-export function benchLoadOptions(flags: BenchFlags, options: LoadOptions): LoadOptions {
+function benchLoadOptions(flags: BenchFlags, options: LoadOptions): LoadOptions {
   checkInteger('--prompt-tokens', flags.promptTokens, 1);
   checkInteger('--new-tokens', flags.newTokens, 2);
   checkInteger('--streams', flags.streams, 1, 1024);
@@ -63,8 +66,7 @@ async function measure(model: Model, flags: BenchFlags, signal: AbortSignal) {
   return { prompt: spreadOf(speeds.prompt), decode: spreadOf(speeds.decode), streams: spreadOf(speeds.streams) };
 }
 
-/** `tokenloom bench`: tokens per second on a prompt, in one stream and in several. */
-export async function benchCommand(model: Model, given: BenchFlags, signal: AbortSignal): Promise<void> {
+async function bench(model: Model, given: BenchFlags, signal: AbortSignal): Promise<void> {
   const { architecture, parameters, weightBytes, kernel, threads, contextLength } = model.info;
   if (contextLength < SHORT_PROMPT + 2) throw invalidArgument(`a context of ${contextLength} is too short to measure`);
   const sizes = {
@@ -78,7 +80,7 @@ export async function benchCommand(model: Model, given: BenchFlags, signal: Abor
   const residentBytes = process.memoryUsage.rss();
   if (given.json) {
     const facts = { architecture, parameters, weightBytes, residentBytes, cpu, kernel, threads };
-    process.stdout.write(`${JSON.stringify({ ...facts, ...sizes, tokensPerSecond })}\n`);
+    printJson({ ...facts, ...sizes, tokensPerSecond });
     return;
   }
   const row = (name: string, { median, min, max }: Spread) => [name, ...[median, min, max].map((x) => x.toFixed(1))];
@@ -90,4 +92,21 @@ export async function benchCommand(model: Model, given: BenchFlags, signal: Abor
   ]);
   const memory = `${formatBytes(weightBytes)} of weights, ${formatBytes(residentBytes)} resident`;
   process.stdout.write(`${cpu}, kernel ${kernel}, ${threads} threads\n${architecture}, ${memory}\n\n${table}`);
+}
+
+/** `tokenloom bench`: tokens per second on a prompt, in one stream and in several. */
+export function addBenchCommand(program: Command): void {
+  const command = modelCommand(program, 'bench', 'measure tokens per second on this machine')
+    .option('--prompt-tokens <count>', 'length of the prompt', parseNumber, 512)
+    .option('--new-tokens <count>', 'tokens that each stream generates', parseNumber, 64)
+    .option('--streams <count>', 'streams that generate at once', parseNumber, 8)
+    .option('--rounds <count>', 'times to repeat each measurement', parseNumber, 3)
+    .option('--json', 'print JSON')
+    .addHelpText('after', examples('tokenloom bench HuggingFaceTB/SmolLM2-360M-Instruct --quantize int4'))
+    .action((source: string, flags: BenchFlags) =>
+      withModel(source, benchLoadOptions(flags, loadOptionsOf(command)), (model) =>
+        interruptible((signal) => bench(model, flags, signal)),
+      ),
+    );
+  addLoadFlags(command);
 }

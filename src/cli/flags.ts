@@ -1,46 +1,21 @@
-import { type Command, InvalidArgumentError, Option } from 'commander';
+import { type Command, CommanderError, Option } from 'commander';
+import { invalidArgument } from '../errors/index.js';
 import { checkGenerationConfig } from '../generation/options.js';
+import type { GenerationConfig } from '../generation/types.js';
 import { checkLoadOptions } from '../load/options.js';
-import { readTextSync } from './input.js';
+import {
+  collectIds,
+  collectText,
+  parseBytes,
+  parseDraft,
+  parseJson,
+  parseLogitBias,
+  parseNumber,
+  parseTemplate,
+  parseToolChoice,
+} from './values.js';
 
-/** Parses a flag's value as a decimal number. Its range is checked by the call that takes it. */
-export function parseNumber(text: string): number {
-  if (/^[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?$/i.test(text.trim())) return Number(text);
-  throw new InvalidArgumentError('It must be a number, such as 8 or 0.7.');
-}
-
-/** Parses a size such as `512MB` (powers of 1000) or `2GiB` (powers of 1024). */
-export function parseBytes(text: string): number {
-  const [, amount, unit = '', binary] = /^([\d.e]+) *(?:([kmgt])(i)?)?b?$/i.exec(text.trim()) ?? [];
-  if (amount === undefined) throw new InvalidArgumentError('It must be a size, such as 512MB or 2GiB.');
-  const power = unit ? 'kmgt'.indexOf(unit.toLowerCase()) + 1 : 0;
-  return Math.round(parseNumber(amount) * (binary ? 1024 : 1000) ** power);
-}
-
-/** Parses JSON that is given in place, or else in the file that `text` names. */
-function parseJson(text: string): unknown {
-  try {
-    return JSON.parse(/^\s*[[{]/.test(text) ? text : readTextSync(text.replace(/^@/, '')));
-  } catch (error) {
-    throw new InvalidArgumentError(`It must be JSON, or a file that holds JSON: ${(error as Error).message}`);
-  }
-}
-
-function parseLogitBias(text: string, earlier: object = {}): object {
-  const [, id, bias] = /^(\d+)[=:](.+)$/.exec(text) ?? [];
-  if (id === undefined || bias === undefined) return { ...earlier, ...(parseJson(text) as object) };
-  return { ...earlier, [id]: /^-inf(inity)?$/i.test(bias) ? -Infinity : parseNumber(bias) };
-}
-
-function parseToolChoice(text: string): unknown {
-  if (['auto', 'none', 'required'].includes(text)) return text;
-  return text.startsWith('{') ? parseJson(text) : { type: 'function', function: { name: text } };
-}
-
-/** Shells make it hard to type a line break, so `\n`, `\t` and `\\` are read as in a string. */
-function collectStop(text: string, earlier: string[] = []): string[] {
-  return [...earlier, text.replace(/\\[nt\\]/g, (sequence) => JSON.parse(`"${sequence}"`))];
-}
+export { parseBytes, parseNumber };
 
 const number = (flags: string, help: string) => new Option(flags, help).argParser(parseNumber);
 const json = (flags: string, help: string) => new Option(flags, help).argParser(parseJson);
@@ -62,12 +37,19 @@ const loadFlags = () => [
   number('--max-queue <count>', 'requests that may wait'),
   ...switchPair('prefix-cache', 'reuse the work on prompts that begin alike (default)', 'compute every prompt anew'),
   json('--attention <json>', 'sparse attention: {"window":N,"sinks":N} or {"blockSize":N,"blocks":N}'),
+  new Option('--chat-template <jinja|file>', "a chat template in place of the model's").argParser(parseTemplate),
+  new Option('--draft <model>', 'a small model that drafts tokens; int8 or int4 is the model itself').argParser(
+    parseDraft,
+  ),
+  new Option('--weight-cache [folder]', 'keep the packed weights on disk, to start faster next time'),
+  new Option('--no-weight-cache', 'pack the weights anew'),
   number('--threads <count>', 'compute threads (default: physical cores)'),
   revisionFlag(),
 ];
 
 const generationFlags = () => [
   number('-n, --max-new-tokens <count>', 'most tokens to generate (default: until the end token)'),
+  number('--min-new-tokens <count>', 'tokens to generate before an end token may come'),
   number('-t, --temperature <number>', '0 is greedy; above 0 samples'),
   ...switchPair('do-sample', 'sample, at temperature 1 unless one is set', 'be greedy, whatever the checkpoint says'),
   number('--top-k <count>', 'sample among this many tokens'),
@@ -77,14 +59,26 @@ const generationFlags = () => [
   number('--presence-penalty <number>', 'subtracted from each token already generated'),
   number('--frequency-penalty <number>', 'subtracted once for each time a token was generated'),
   new Option('--logit-bias <id=bias>', "added to a token's logit; repeatable, or JSON").argParser(parseLogitBias),
+  // Its "no" is part of the option's name, and negates nothing.
+  Object.assign(number('--no-repeat-ngram-size <count>', 'no run of this many tokens comes twice'), { negate: false }),
+  new Option('--bad-words <text>', 'a word that the answer never completes; repeatable').argParser(collectText),
+  new Option('--allowed-tokens <ids>', 'the only tokens that may be chosen, such as 5,6,7').argParser(collectIds),
   number('--seed <integer>', 'makes sampling repeatable'),
-  new Option('--stop <text>', 'text that ends the answer; repeatable').argParser(collectStop),
+  new Option('--stop <text>', 'text that ends the answer; repeatable').argParser(collectText),
+  new Option('--stop-tokens <ids>', 'more tokens that end the answer').argParser(collectIds),
+  new Option('--include-stop', 'keep the stop text in the answer'),
+  ...switchPair('skip-special-tokens', 'leave control tokens out of the text (default)', 'spell control tokens out'),
   new Option('--ignore-eos', 'go on past end tokens'),
   number('--logprobs <count>', 'report log-probabilities, with this many alternatives'),
   json('--json-schema <json|file>', 'make the answer fit a JSON Schema'),
   new Option('--regex <pattern>', 'make the answer match a regular expression'),
   json('--tools <json|file>', "functions that the model may call, in OpenAI's shape"),
   new Option('--tool-choice <choice>', "auto, none, required, or a tool's name").argParser(parseToolChoice),
+  ...switchPair('parallel-tool-calls', 'allow several calls in one answer (default)', 'end after the first call'),
+  new Option('--reasoning-effort <level>', 'how much the model reasons').choices(['none', 'low', 'medium', 'high']),
+  number('--max-reasoning-tokens <count>', 'close the reasoning after this many tokens'),
+  new Option('--continue-final-message', 'continue the last message rather than answer it'),
+  new Option('--template <name|jinja>', "which of the model's chat templates to use"),
   json('--template-args <json|file>', 'variables for the chat template'),
   ...switchPair('speculate', 'draft tokens from the context (default)', 'decode one token at a time'),
 ];
@@ -103,10 +97,45 @@ function valuesOf(command: Command, flags: Option[]): Record<string, unknown> {
 export const addLoadFlags = (command: Command) => addFlags(command, 'Loading:', loadFlags());
 
 /** Gives a command one flag for each field of a `GenerationConfig`. */
-export const addGenerationFlags = (command: Command) => addFlags(command, 'Generation:', generationFlags());
+export function addGenerationFlags(command: Command): Command {
+  const flags = generationFlags();
+  flags.splice(1, 0, number('--max-tokens <count>', 'the same, under the name that other programs use'));
+  addFlags(command, 'Generation:', flags);
+  return command.on('option:max-tokens', () =>
+    command.setOptionValue('maxNewTokens', command.getOptionValue('maxTokens')),
+  );
+}
 
 /** The load options that were given to a command, checked before any model is fetched. */
 export const loadOptionsOf = (command: Command) => checkLoadOptions(valuesOf(command, loadFlags()));
 
 /** The generation options that were given to a command, checked before any model is fetched. */
 export const generationConfigOf = (command: Command) => checkGenerationConfig(valuesOf(command, generationFlags()));
+
+const squashed = (name: string) => name.replace(/[-_]/g, '').toLowerCase();
+
+/** The generation option that `name` stands for, however it is spelled: `top-p`, `top_p` or `topP`. */
+export function generationOptionNamed(name: string): keyof GenerationConfig {
+  const wanted = squashed(name).replace(/^maxtokens$/, 'maxnewtokens');
+  const names = [...new Set(generationFlags().map((flag) => flag.attributeName()))];
+  const option = names.find((each) => squashed(each) === wanted);
+  if (option !== undefined) return option as keyof GenerationConfig;
+  throw invalidArgument(`there is no option ${name}; the options are ${names.map(kebabCase).join(', ')}`);
+}
+
+/** The name of an option's flag, without its dashes. */
+export const kebabCase = (option: string) => option.replace(/[A-Z]/g, '-$&').toLowerCase();
+
+/** One generation option, from the text that its flag would take. A switch takes `true`, `false` or nothing. */
+export function parseSetting(option: keyof GenerationConfig, text: string): GenerationConfig {
+  const flag = generationFlags().find((each) => each.attributeName() === option) as Option;
+  if (!flag.required) {
+    const isOn = /^(|true|on)$/i.test(text) || (/^(false|off)$/i.test(text) ? false : text);
+    return checkGenerationConfig({ [option]: isOn });
+  }
+  try {
+    return checkGenerationConfig({ [option]: flag.parseArg ? flag.parseArg(text, undefined) : text });
+  } catch (error) {
+    throw error instanceof CommanderError ? invalidArgument(`${kebabCase(option)}: ${error.message}`) : error;
+  }
+}

@@ -92,15 +92,27 @@ export async function* streamText(path: string, encoding: string | undefined): A
   yield decoder.decode();
 }
 
+/** The lines of a file, or of standard input for `-`, in the lots in which they arrive. */
+export async function* streamLines(path: string, encoding: string | undefined): AsyncIterable<string[]> {
+  let rest = '';
+  for await (const text of streamText(path, encoding)) {
+    const lines = text.split('\n');
+    lines[0] = checkLength(rest + lines[0], `a line of ${nameOf(path)}`);
+    rest = lines.pop() ?? '';
+    if (lines.length > 0) yield lines;
+  }
+  if (rest !== '') yield [rest];
+}
+
+function checkLength(text: string, name: string): string {
+  if (text.length <= MAX_CHARACTERS) return text;
+  throw new ConfigError('CONTEXT_OVERFLOW', `${name} has more than ${MAX_CHARACTERS} characters`);
+}
+
 /** A whole prompt, without the line break that editors and `echo` put at its end. */
 export async function readPrompt(path: string, encoding: string | undefined): Promise<string> {
   let prompt = '';
-  for await (const text of streamText(path, encoding)) {
-    prompt += text;
-    if (prompt.length > MAX_CHARACTERS) {
-      throw new ConfigError('CONTEXT_OVERFLOW', `${nameOf(path)} has more than ${MAX_CHARACTERS} characters`);
-    }
-  }
+  for await (const text of streamText(path, encoding)) prompt = checkLength(prompt + text, nameOf(path));
   return prompt.replace(/\n$/, '');
 }
 

@@ -14,6 +14,18 @@ export function printable(text: string): string {
   return text.replace(/(?![\n\t])\p{Cc}/gu, '');
 }
 
+/** A name with the characters spelled out that could drive a terminal, forge a line or turn the text around. */
+export function printableName(name: string): string {
+  return name.replace(/[\p{Cc}\p{Bidi_Control}\u2028\u2029]/gu, escaped);
+}
+
+const escaped = (character: string) => `\\u${character.charCodeAt(0).toString(16).padStart(4, '0')}`;
+
+/** Writes a value to stdout as a line of JSON. `JSON.stringify` alone would let the controls above ASCII through. */
+export function printJson(value: unknown): void {
+  process.stdout.write(`${JSON.stringify(value).replace(/\p{Cc}/gu, escaped)}\n`);
+}
+
 /** Writes a remark to stderr: dimmed on a terminal, unless NO_COLOR is set. */
 export function remark(text: string): void {
   const dims = process.stderr.isTTY && process.stderr.hasColors();
@@ -21,11 +33,12 @@ export function remark(text: string): void {
 }
 
 /** Rows of cells as lines, with the columns aligned. */
-export function formatTable(rows: readonly (readonly string[])[]): string {
+export function formatTable(cells: readonly (readonly string[])[]): string {
+  const rows = cells.map((row) => row.map(printableName));
   const widthOf = (column: number) => rows.reduce((width, row) => Math.max(width, row[column]?.length ?? 0), 0);
   const widths = Array.from({ length: Math.max(...rows.map((row) => row.length)) }, (_, column) => widthOf(column));
   const line = (row: readonly string[]) => row.map((cell, column) => cell.padEnd(widths[column] ?? 0)).join('  ');
-  return printable(rows.map((row) => `${line(row).trimEnd()}\n`).join(''));
+  return rows.map((row) => `${line(row).trimEnd()}\n`).join('');
 }
 
 /** Progress on stderr: a bar on a terminal, and a line for each download anywhere else. */
@@ -41,7 +54,8 @@ class ProgressDisplay {
     const first = known?.phase === phase ? known : undefined;
     this.#files.set(file, { since: now, loadedThen: loaded, ...first, ...progress });
     if (!process.stderr.isTTY || process.env.TERM === 'dumb') {
-      if (phase === 'download' && first === undefined) remark(`downloading ${file} (${formatBytes(total)})\n`);
+      if (phase === 'download' && first === undefined)
+        remark(`downloading ${printableName(file)} (${formatBytes(total)})\n`);
     } else if (now - this.#drawnAt >= REDRAW_MS && loaded < total) {
       this.#draw(phase, now);
     }
@@ -60,7 +74,7 @@ class ProgressDisplay {
     const bar = '█'.repeat(Math.round((BAR_CELLS * loaded) / total)).padEnd(BAR_CELLS, '░');
     const speed = phase === 'download' ? `, ${formatBytes(Math.round(perSecond))}/s` : '';
     const names = active.map(({ file }) => file.split(/[\\/]/).at(-1)).join(', ');
-    const line = `${phase} ${bar} ${formatBytes(loaded)} of ${formatBytes(total)}${speed}  ${printable(names)}`;
+    const line = `${phase} ${bar} ${formatBytes(loaded)} of ${formatBytes(total)}${speed}  ${printableName(names)}`;
     process.stderr.write(`\r${line.slice(0, (process.stderr.columns || 80) - 1)}\x1b[K`);
     this.#drawnAt = now;
   }

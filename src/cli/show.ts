@@ -1,6 +1,8 @@
+import type { Command } from 'commander';
 import { inspectModel, type ModelReport } from '../load/estimate.js';
-import type { LoadOptions } from '../load/types.js';
-import { formatBytes, formatTable, withProgress } from './terminal.js';
+import { examples, fetching, modelCommand } from './action.js';
+import { addLoadFlags, loadOptionsOf } from './flags.js';
+import { formatBytes, formatTable, printJson } from './terminal.js';
 
 const formatCount = (count: number) => count.toLocaleString('en-US');
 
@@ -45,21 +47,27 @@ function memoryTables({ weightBytes, kvBytesPerToken, contextLength }: ModelRepo
   ];
 }
 
-/** `tokenloom inspect`: a model's shapes, formats and memory. */
-export async function inspectCommand(
-  source: string,
-  options: LoadOptions,
-  flags: { tensors?: boolean; json?: boolean },
-): Promise<void> {
-  const report = await withProgress((onProgress) => inspectModel(source, { ...options, onProgress }));
-  if (flags.json) {
-    process.stdout.write(`${JSON.stringify(report)}\n`);
-    return;
-  }
+function describe(report: ModelReport, listsTensors: boolean): string {
   const hasTensors = report.tensors.length > 0;
   const tables = [shapeTable(report), ...(hasTensors ? [formatsTable(report)] : []), ...memoryTables(report)];
-  if (flags.tensors && hasTensors) {
+  if (listsTensors && hasTensors) {
     tables.push(formatTable(report.tensors.map(({ name, type, shape }) => [name, type, shape.join(' x ')])));
   }
-  process.stdout.write(tables.join('\n'));
+  return tables.join('\n');
+}
+
+/** `tokenloom show`: what a model can do, and its shapes, formats and memory. */
+export function addShowCommand(program: Command): void {
+  const command = modelCommand(program, 'show', 'describe a model, without reading or downloading its weights')
+    .alias('inspect')
+    .option('--tensors', 'list every tensor')
+    .option('--json', 'print JSON')
+    .addHelpText('after', examples('tokenloom show HuggingFaceTB/SmolLM2-360M-Instruct --context-length 4096'))
+    .action(async (source: string, flags: { tensors?: boolean; json?: boolean }) => {
+      const options = loadOptionsOf(command);
+      const report = await fetching((watched) => inspectModel(source, { ...options, ...watched }));
+      if (flags.json) printJson(report);
+      else process.stdout.write(describe(report, flags.tensors ?? false));
+    });
+  addLoadFlags(command);
 }
