@@ -63,7 +63,7 @@ export function snapshotFiles({ folder }: CachedRepo): { path: string; file: str
 /** What to delete for a reference to one GGUF model: its files, and the blobs that no other file uses. */
 export function filesOfModel(repo: CachedRepo, reference: HubReference): string[] {
   const all = snapshotFiles(repo);
-  const { weights } = planFiles([...new Set(all.map(({ path }) => path))], reference, false);
+  const { weights } = planFiles([...new Set(all.map(({ path }) => path))], reference);
   const filesWhere = (isChosen: boolean) =>
     all.filter(({ path }) => weights.includes(path) === isChosen).map(({ file }) => file);
   const inodesOf = (files: string[]) => new Set(files.flatMap((file) => statOf(file)?.ino ?? []));
