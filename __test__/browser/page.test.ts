@@ -1,95 +1,95 @@
-import { existsSync } from 'node:fs';
-import { delimiter, join } from 'node:path';
-import { chromium } from 'playwright-core';
 import { createModel } from 'tokenloom';
-import { afterAll, beforeAll, expect, onTestFinished, test } from 'vitest';
+import { expect, onTestFinished, test } from 'vitest';
 import { eventually, LONG_CONTEXT, start, tinyModel } from '../server/helpers.js';
+import { visit } from './helpers.js';
 
-const MARKUP = ['<img src=x onerror="document.title=1">', '<b>bold</b> &amp;', '\n  <script>document.title=1</script>'];
+const greeter = await tinyModel({ says: ['Hello', ' there'], contextLength: 512 });
+const HELLO = 'Hello there';
+const contentsOf = ({ messages }) => messages.map(({ content }) => content);
 
-let browser: Awaited<ReturnType<typeof chromium.launch>>;
-let scripted: Awaited<ReturnType<typeof tinyModel>>;
-beforeAll(async () => {
-  const candidates = ['chromium', 'google-chrome', 'chromium-browser'].flatMap((name) =>
-    process.env.PATH.split(delimiter).map((folder) => join(folder, name)),
-  );
-  const executablePath = process.env.CHROMIUM_PATH ?? candidates.find(existsSync);
-  if (!executablePath) throw new Error('put chromium on the PATH, or set CHROMIUM_PATH');
-  browser = await chromium.launch({ executablePath, args: ['--disable-quic'] });
-  scripted = await tinyModel({ says: MARKUP, contextLength: 512 });
-});
-afterAll(() => browser?.close());
-
-/** Opens the page. The test fails if a script throws, the policy blocks something or another server is asked. */
-async function visit({ url }, path = '/') {
-  const page = await browser.newPage();
-  const faults = [];
-  const bodies = [];
-  page.on('pageerror', (error) => faults.push(error.message));
-  page.on('console', (message) => message.text().includes('Content Security') && faults.push(message.text()));
-  page.on('request', (request) => {
-    if (!request.url().startsWith(url)) faults.push(request.url());
-    if (request.method() === 'POST') bodies.push(request.postDataJSON());
-  });
-  onTestFinished(async () => {
-    await page.close();
-    expect(faults).toEqual([]);
-  });
-  await page.goto(url + path);
-  const send = async (text) => {
-    await page.getByLabel('Prompt', { exact: true }).fill(text);
-    await page.getByRole('button', { name: 'Send' }).click();
-  };
-  const shows = (selector, text) => eventually(async () => expect(await page.textContent(selector)).toMatch(text));
-  const idle = () => page.getByRole('button', { name: 'Send' }).waitFor();
-  return { page, bodies, send, shows, idle };
-}
-
-test('it chats with the chosen settings and the history, and markup stays text', async () => {
-  const { page, bodies, send, shows, idle } = await visit(await start(scripted, { modelName: '<i>tiny</i>' }));
-  await shows('#model', '<i>tiny</i>');
+test("it chats with the history, and sends only the settings that differ from the server's", async () => {
+  const { page, bodies, ask, click, texts } = await visit(await start(greeter, { modelName: '<i>tiny</i>' }));
   await page.getByLabel('Temperature').fill('0.25');
   await page.getByLabel('Seed').fill('9');
   await page.getByLabel('System prompt').fill('Be brief.');
-  await send('<u>one</u>');
-  await idle();
-  expect(await page.locator('.turn').allTextContents()).toEqual(['<u>one</u>', MARKUP.join('')]);
-  expect(await page.locator('#turns :is(img, b, u, script), #model i').count()).toBe(0);
-  expect(await page.title()).toBe('tokenloom');
-  expect(await page.textContent('#generated')).toBe('3');
+  await ask('<u>one</u>');
+  expect(await texts()).toEqual(['<u>one</u>', HELLO]);
+  expect([await page.textContent('#model'), await page.textContent('#generated')]).toEqual(['<i>tiny</i>', '2']);
 
-  await send('two');
-  await idle();
-  expect(bodies[1]).toMatchObject({ temperature: 0.25, seed: 9, max_tokens: 512 });
-  expect(bodies[1].messages.map(({ content }) => content)).toEqual(['Be brief.', '<u>one</u>', MARKUP.join(''), 'two']);
+  await click("Use the server's defaults");
+  await ask('two');
+  const settings = bodies.map(({ model, messages, logprobs, stream, stream_options, ...rest }) => rest);
+  expect(settings).toEqual([{ temperature: 0.25, seed: 9 }, {}]);
+  expect(contentsOf(bodies[1])).toEqual(['Be brief.', '<u>one</u>', HELLO, 'two']);
+});
+
+test('an answer is copied and regenerated, and an edit replaces what follows', async () => {
+  const { page, bodies, ask, click, clipboard, idle, texts } = await visit(await start(greeter));
+  await ask('one');
+  await ask('two');
+  await click('Copy');
+  expect(await clipboard()).toBe(HELLO);
+  await click('Regenerate').then(idle);
+  expect(bodies[2]).toEqual(bodies[1]);
+
+  const edit = async (text) => {
+    await page.getByLabel('Edited text').fill(text);
+    await click('Resend').then(idle);
+  };
+  await page.getByRole('button', { name: 'Edit' }).first().click();
+  await edit('x'.repeat(600));
+  expect(await page.textContent('#error')).toContain('512');
+  expect(await texts()).toEqual([HELLO, 'two', HELLO]);
+  await edit('uno');
+  expect([await texts(), contentsOf(bodies.at(-1))]).toEqual([['uno', HELLO], ['uno']]);
+});
+
+test('a reload keeps the conversation, the settings and the draft, until Clear', async () => {
+  const { page, bodies, ask, click, idle, texts } = await visit(await start(greeter));
+  await page.getByLabel('System prompt').fill('S');
+  await page.getByLabel('Max tokens').fill('7');
+  await ask('one');
+  await page.getByLabel('Prompt', { exact: true }).fill('two');
+  await page.reload();
+  await click('Send').then(idle);
+  expect([contentsOf(bodies[1]), bodies[1].max_tokens]).toEqual([['S', 'one', HELLO, 'two'], 7]);
+  await click('Clear');
+  await page.reload();
+  expect(await texts()).toEqual([]);
+
+  await page.evaluate(() => sessionStorage.setItem('tokenloom ', '{"chat":[null]}'));
+  await page.reload();
+  await ask('three');
+  expect(await texts()).toEqual(['three', HELLO]);
 });
 
 test('a model with no template completes, shows its speed live, and stops on the button', async () => {
   const shape = { hiddenSize: 256, intermediateSize: 1024, numHiddenLayers: 4, numAttentionHeads: 2 };
   const model = await createModel({ ...shape, vocabSize: 256, maxPositionEmbeddings: LONG_CONTEXT }, { threads: 1 });
   onTestFinished(() => model.dispose());
-  const { page, send, shows } = await visit(
+  const { page, click, send, shows } = await visit(
     await start(model, { defaults: { maxNewTokens: 100_000, ignoreEos: true } }),
   );
-  await shows('#model', 'parameters');
+  await shows('#status', 'parameters');
   expect(await page.getByLabel('Completion').isChecked()).toBe(true);
-  await page.getByLabel('Max tokens').fill('');
   await send('Once upon');
   await shows('#speed', /^\d+\.\d$/);
   expect(model.stats().running).toBe(1);
-  await page.getByRole('button', { name: 'Stop' }).click();
+  await click('Stop');
   await shows('.turn', /^Once upon.+Stopped$/s);
   await eventually(() => expect(model.stats().running).toBe(0));
 });
 
 test('under a base path it asks for the API key, and a refused prompt is not lost', async () => {
-  const { page, send, shows } = await visit(await start(scripted, { apiKey: 'key', basePath: '/llm' }), '/llm');
-  await shows('#model', 'Enter the API key');
+  const { page, send, shows } = await visit(await start(greeter, { apiKey: 'key', basePath: '/llm' }), {
+    path: '/llm',
+  });
+  await shows('#status', 'Enter the API key');
   await page.getByLabel('API key').fill('key');
   await page.keyboard.press('Enter');
   await send('x'.repeat(600));
   await shows('#error', '512');
-  expect(await page.inputValue('#prompt')).toBe('x'.repeat(600));
+  await eventually(async () => expect(await page.inputValue('#prompt')).toBe('x'.repeat(600)));
   await send('Hi');
-  await shows('.turn.assistant', 'bold');
+  await shows('.turn.assistant', HELLO);
 });

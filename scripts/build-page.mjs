@@ -1,0 +1,34 @@
+// Bundles the server's page, with the libraries that it uses, into the one file dist/page.html.
+import { mkdirSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { fileURLToPath } from 'node:url';
+import { buildSync } from 'esbuild';
+
+const root = fileURLToPath(new URL('..', import.meta.url));
+const source = join(root, 'src/server/page');
+const LIBRARIES = ['marked', 'sugar-high'];
+
+// Browsers hash an inline script after turning its line ends into \n.
+const read = (...path) => readFileSync(join(...path), 'utf8').replaceAll('\r\n', '\n');
+
+function bundle(name) {
+  const options = { entryPoints: [join(source, name)], bundle: true, minify: true, format: 'esm', write: false };
+  return buildSync(options).outputFiles[0].text;
+}
+
+function licenceOf(library) {
+  const folder = join(root, 'node_modules', library);
+  const file = readdirSync(folder).find((name) => /^licen[cs]e/i.test(name));
+  const { license, version } = JSON.parse(read(folder, 'package.json'));
+  return `${library} ${version}, under the ${license} licence\n${file ? read(folder, file) : ''}`;
+}
+
+const notices = LIBRARIES.map(licenceOf).join('\n').replaceAll('*/', '* /');
+// After `<!--`, HTML may not end a script at its closing tag.
+const script = `/*\n${notices}*/\n${bundle('main.ts')}`.replaceAll('<!--', '\\x3c!--');
+const html = read(source, 'index.html')
+  .replace('<link rel="stylesheet" href="page.css">', () => `<style>${bundle('page.css')}</style>`)
+  .replace('<script type="module" src="main.ts"></script>', () => `<script type="module">${script}</script>`);
+
+mkdirSync(join(root, 'dist'), { recursive: true });
+writeFileSync(join(root, 'dist/page.html'), html);
