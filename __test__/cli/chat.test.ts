@@ -84,11 +84,13 @@ describe('commands', () => {
   });
 
   const notes = join(folderWith({ 'notes.txt': 'mine' }), 'notes.txt');
+  const odd = join(folderWith({ 'odd.json': [{ role: 'robot', content: 'A' }] }), 'odd.json');
   test.each([
     ['/set temperature hot', /temperature: It must be a number/],
     ['/set colour red', /no option colour; the options are max-new-tokens, /],
     [`/save ${notes}`, /something else than a conversation/],
     [`/load ${notes}`, /cannot load .*notes.txt: .*JSON/],
+    [`/load ${odd}`, /cannot load .*odd.json: .*robot/],
   ])('in a pipe, a wrong one ends the run: case %#', async (line, message) => {
     expect(await chat(`${line}\nA\n`)).toEqual({ code: 2, stdout: '', stderr: expect.stringMatching(message) });
     expect(readFileSync(notes, 'utf8')).toBe('mine');
@@ -106,14 +108,23 @@ describe('loops', () => {
   });
 
   test('a passage of any length may come three times, but not without end', () => {
-    const property = fc.property(fc.integer({ min: 1, max: 512 }), fc.nat(50), (period, lead) => {
-      const passage = Array.from({ length: period }, (_, index) => index);
+    const property = fc.property(fc.integer({ min: 1, max: 2048 }), (period) => {
+      const passage = String.fromCharCode(...Array.from({ length: period }, (_, index) => 0x4e00 + index));
       const loops = new LoopDetector();
-      expect(loops.push([...passage.slice(0, lead).map((id) => id + 1000), ...passage, ...passage, ...passage])).toBe(
-        false,
-      );
-      expect(loops.push(Array.from({ length: Math.ceil(200 / period) }, () => passage).flat())).toBe(true);
+      expect(loops.push(`So: ${passage.repeat(3)}`)).toBe(false);
+      expect(loops.push(passage.repeat(Math.ceil(600 / period)))).toBe(true);
     });
-    fc.assert(property, { seed: 1, numRuns: 30 });
+    fc.assert(property, { seed: 1, numRuns: 10 });
+  });
+
+  test.each([
+    [true, (number) => `${number}. Anaconda\n`],
+    [true, () => '\n'],
+    [false, (number) => `${number}\n`],
+    [false, (number) => `${number}. Row ${number}\n`],
+  ])("an item's number does not hide a loop, and counting is none: case %#", (isLoop, line) => {
+    const loops = new LoopDetector();
+    const text = Array.from({ length: 700 }, (_, number) => line(number)).join('');
+    expect([...text].some((character) => loops.push(character))).toBe(isLoop);
   });
 });

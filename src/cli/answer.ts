@@ -47,7 +47,7 @@ export async function printAnswer(
       stdout.write(stdout.isTTY ? printable(chunk.text) : chunk.text);
       if (chunk.text !== '') isInLine = !chunk.text.endsWith('\n');
       completion = chunk.completion;
-      if (loops?.push(chunk.tokens)) break;
+      if (loops?.push((chunk.reasoning ?? '') + chunk.text)) break;
     }
   } catch (error) {
     if (!signal?.aborted) throw error;

@@ -1,5 +1,5 @@
 import { existsSync, writeFileSync } from 'node:fs';
-import type { Message } from '../../chat/types.js';
+import { chatOptionsOf } from '../../chat/options.js';
 import { splitOpening, withSystem } from '../../conversation/history.js';
 import { invalidArgument } from '../../errors/index.js';
 import { expandHome } from '../../load/source.js';
@@ -89,7 +89,12 @@ function holdsConversation(path: string): boolean {
 
 function load(session: Session, text: string): void {
   const path = pathIn(text);
-  const messages: Message[] = attempt(`cannot load ${path}`, () => messagesIn(JSON.parse(readTextSync(path))));
+  const messages = attempt(`cannot load ${path}`, () => {
+    const saved = messagesIn(JSON.parse(readTextSync(path)));
+    // A file that the template refuses must not take the place of a conversation that works.
+    session.model.tokenizer.renderChat([...saved, { role: 'user', content: 'Go on.' }], chatOptionsOf(session.config));
+    return saved;
+  });
   session.messages = messages;
   remark(`loaded ${messages.length} messages from ${path}\n`);
 }
