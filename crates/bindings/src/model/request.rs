@@ -54,6 +54,7 @@ impl NativeGenerationOptions {
             min_p: self.min_p as f32,
             seed: self.seed.map(i64::cast_unsigned),
             logprobs: self.logprobs.map(|count| count as usize),
+            ..SamplingSettings::default()
         };
         let grammar = self.grammar.map(|NativeGrammar { kind, source }| match kind.as_str() {
             "jsonSchema" => GrammarSpec::JsonSchema(source),

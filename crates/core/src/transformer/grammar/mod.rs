@@ -1,5 +1,6 @@
 //! Constrained output: which tokens may come next under a JSON Schema, a regular expression or a Lark grammar.
 
+mod notation;
 mod numbers;
 mod vocabulary;
 
@@ -8,6 +9,7 @@ use std::sync::{Arc, OnceLock};
 use llguidance::Matcher;
 use llguidance::api::TopLevelGrammar;
 use llguidance::toktrie::SimpleVob;
+pub use notation::{Fields, Notation};
 use numbers::NumberLimit;
 use vocabulary::Vocabulary;
 
@@ -33,6 +35,16 @@ pub enum GrammarSpec {
     Lark(String),
 }
 
+/// Runs `work` on a thread with room for the deepest recursion that the limits on schemas and templates allow.
+pub(crate) fn with_deep_stack<T: Send>(work: impl FnOnce() -> Result<T> + Send) -> Result<T> {
+    std::thread::scope(|scope| {
+        let thread = std::thread::Builder::new().name("tokenloom-grammar".into()).stack_size(COMPILE_STACK_BYTES);
+        let working = thread.spawn_scoped(scope, || catch_panic(work));
+        let working = working.map_err(|cause| error!(OutOfMemory, "cannot start a thread: {cause}"))?;
+        working.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+    })
+}
+
 /// Compiles grammars for one model.
 pub struct Grammars {
     tokenizer: Arc<Tokenizer>,
@@ -49,12 +61,7 @@ impl Grammars {
 
     /// The constraint for one sequence. This can be slow, so keep it off the thread that runs the model.
     pub fn compile(&self, spec: &GrammarSpec) -> Result<Constraint> {
-        std::thread::scope(|scope| {
-            let thread = std::thread::Builder::new().name("tokenloom-grammar".into()).stack_size(COMPILE_STACK_BYTES);
-            let compiling = thread.spawn_scoped(scope, || catch_panic(|| self.compile_here(spec)));
-            let compiling = compiling.map_err(|cause| error!(OutOfMemory, "cannot start a thread: {cause}"))?;
-            compiling.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
-        })
+        with_deep_stack(|| self.compile_here(spec))
     }
 
     fn compile_here(&self, spec: &GrammarSpec) -> Result<Constraint> {

@@ -1,5 +1,7 @@
 //! From a row of logits to a token. Nothing here sorts the vocabulary.
 
+mod bans;
+pub mod defaults;
 mod draw;
 mod select;
 
@@ -12,6 +14,9 @@ use select::Candidate;
 use crate::tensor::KernelSet;
 use crate::{Result, ensure};
 
+/// Bounds the work of looking for repeats, which is done for each token.
+const MAX_NGRAM: usize = 256;
+
 /// How to choose tokens. The default is greedy. The fields apply in their order here.
 #[derive(Clone, Debug, PartialEq)]
 pub struct SamplingSettings {
@@ -23,6 +28,14 @@ pub struct SamplingSettings {
     pub presence_penalty: f32,
     /// Subtracted once for each time that a token is in the answer.
     pub frequency_penalty: f32,
+    /// The only tokens that may be chosen.
+    pub allowed_tokens: Option<Vec<u32>>,
+    /// Tokens that may not begin the answer.
+    pub banned_first: Vec<u32>,
+    /// Runs of tokens that the answer never completes. A run may start in the prompt.
+    pub banned_runs: Vec<Vec<u32>>,
+    /// No run of this many tokens occurs twice in the prompt and the answer; 0 turns it off.
+    pub no_repeat_ngram_size: usize,
     /// 0 is greedy.
     pub temperature: f32,
     /// Keeps this many of the likeliest tokens; 0 keeps all.
@@ -44,6 +57,10 @@ impl Default for SamplingSettings {
             repetition_penalty: 1.0,
             presence_penalty: 0.0,
             frequency_penalty: 0.0,
+            allowed_tokens: None,
+            banned_first: Vec::new(),
+            banned_runs: Vec::new(),
+            no_repeat_ngram_size: 0,
             temperature: 0.0,
             top_k: 0,
             top_p: 1.0,
@@ -73,6 +90,13 @@ impl SamplingSettings {
             ensure!(is_known, InvalidArgument, "biased token id {token} is outside the vocabulary of {vocab_size}");
             ensure!(bias < f32::INFINITY, InvalidArgument, "the bias of token {token} is {bias}");
         }
+        let lists = self.allowed_tokens.iter().chain([&self.banned_first]).chain(&self.banned_runs);
+        for &token in lists.flatten() {
+            let is_known = (token as usize) < vocab_size;
+            ensure!(is_known, InvalidArgument, "token id {token} is outside the vocabulary of {vocab_size}");
+        }
+        let size = self.no_repeat_ngram_size;
+        ensure!(size <= MAX_NGRAM, InvalidArgument, "no_repeat_ngram_size is {size}, but the limit is {MAX_NGRAM}");
         Ok(())
     }
 }
@@ -93,6 +117,9 @@ pub struct Sampler {
     random: ChaCha8Rng,
     /// For each token under a penalty, how often the answer has it.
     seen: HashMap<u32, u32>,
+    /// The prompt and the answer, if a ban looks back at them.
+    history: Vec<u32>,
+    generated: usize,
     /// The model's logits, kept for the chosen token's log-probability while the row is changed.
     original: Vec<f32>,
     candidates: Vec<Candidate>,
@@ -107,7 +134,9 @@ impl Sampler {
         let seen = penalized.iter().map(|&token| (token, 0)).collect();
         let random = ChaCha8Rng::seed_from_u64(settings.seed.unwrap_or_else(rand::random));
         let (original, candidates, weights, block_sums) = Default::default();
-        Self { settings, kernels, random, seen, original, candidates, weights, block_sums }
+        let looks_back = settings.no_repeat_ngram_size > 0 || !settings.banned_runs.is_empty();
+        let history = if looks_back { prompt.to_vec() } else { Vec::new() };
+        Self { settings, kernels, random, seen, history, generated: 0, original, candidates, weights, block_sums }
     }
 
     /// Chooses the next token, and overwrites `logits`. `mask` may forbid tokens by setting their logits to `-inf`.
@@ -116,13 +145,21 @@ impl Sampler {
         logits: &mut [f32],
         mask: impl FnOnce(&mut [f32]) -> Result<()>,
     ) -> Result<(u32, Option<Logprobs>)> {
+        // Without a branch, so that it is one vectorized pass.
+        let has_nan = logits.iter().fold(false, |found, logit| found | logit.is_nan());
+        ensure!(!has_nan, Internal, "the model's logits are NaN: its weights may be corrupt");
         if self.settings.logprobs.is_some() {
             self.original.clear();
             self.original.extend_from_slice(logits);
         }
         self.adjust(logits);
+        bans::apply(&self.settings, &self.history, self.generated, logits);
         mask(logits)?;
         let token = self.choose(logits)?;
+        self.generated += 1;
+        if !self.history.is_empty() {
+            self.history.push(token);
+        }
         let SamplingSettings { repetition_penalty, presence_penalty, frequency_penalty, .. } = self.settings;
         if (repetition_penalty, presence_penalty, frequency_penalty) != (1.0, 0.0, 0.0) {
             *self.seen.entry(token).or_default() += 1;
@@ -157,13 +194,11 @@ impl Sampler {
         };
 
         let max = self.kernels.max(logits);
-        let is_nan = || logits.iter().any(|logit| logit.is_nan());
         ensure!(
-            max > f32::NEG_INFINITY || !is_nan(),
-            Internal,
-            "the model's logits are NaN: its weights may be corrupt"
+            max > f32::NEG_INFINITY,
+            InvalidArgument,
+            "the logit bias, the bans and the grammar leave no token to choose"
         );
-        ensure!(max > f32::NEG_INFINITY, InvalidArgument, "the logit bias and the grammar leave no token to choose");
         let index = if temperature == 0.0 || max == f32::INFINITY {
             self.kernels.find_at_least(logits, max)
         } else {

@@ -11,15 +11,11 @@ use tokenizers::{
 use super::pipeline::{Model, Pipeline};
 use super::spelling::{decode_byte_level, decode_sentencepiece};
 use super::strings::StringList;
-use super::{Tokenizer, corrupt};
+use super::{Pair, Side, Tokenizer, corrupt};
 use crate::{Result, ensure};
 
 /// No id may reach this, so that no file can size an allocation.
 pub const MAX_VOCAB_SIZE: usize = 1 << 22;
-
-/// Tokens that end a turn or a text in the families' chat formats. Checkpoints often list only one of them as EOS.
-pub const END_OF_TURN: &[&str] =
-    &["<|im_end|>", "<|eot_id|>", "<|eom_id|>", "<|end|>", "<end_of_turn>", "<|endoftext|>", "<|end_of_text|>"];
 
 /// What rendering a conversation needs from a checkpoint.
 #[derive(Clone, Debug, Default, Serialize)]
@@ -29,6 +25,18 @@ pub struct ChatSettings {
     pub templates: BTreeMap<String, String>,
     /// Spellings by the name that templates use, such as `bos_token`.
     pub special_tokens: BTreeMap<String, String>,
+    /// The file that the templates came from, for errors to name.
+    pub origin: String,
+    /// transformers' `response_template`, which describes the model's answers, or null.
+    pub response_template: serde_json::Value,
+}
+
+impl ChatSettings {
+    /// The source of the template for a conversation with or without tools.
+    pub fn template(&self, with_tools: bool) -> Option<&str> {
+        let for_tools = self.templates.get("tool_use").filter(|_| with_tools);
+        for_tools.or(self.templates.get("default")).map(String::as_str)
+    }
 }
 
 /// How the vocabulary's pieces spell their bytes.
@@ -63,11 +71,15 @@ pub struct Blueprint {
     pub added: BTreeMap<u32, AddedToken>,
     pub prefix: Vec<u32>,
     pub suffix: Vec<u32>,
+    /// Default: each text with its suffix, after one prefix.
+    pub pair: Option<Pair>,
+    pub truncation_side: Side,
     pub adds_leading_space: bool,
     pub end_tokens: Vec<u32>,
     /// Models often have more embedding rows than tokens. Those ids are valid, and stand for no text.
     pub padded_size: usize,
     pub chat: ChatSettings,
+    pub warnings: Vec<String>,
 }
 
 impl Blueprint {
@@ -80,10 +92,13 @@ impl Blueprint {
             added: BTreeMap::new(),
             prefix: Vec::new(),
             suffix: Vec::new(),
+            pair: None,
+            truncation_side: Side::Right,
             adds_leading_space: false,
             end_tokens: Vec::new(),
             padded_size: 0,
             chat: ChatSettings::default(),
+            warnings: Vec::new(),
         }
     }
 
@@ -130,12 +145,15 @@ impl Blueprint {
             longest_token: token_bytes.iter().map(<[u8]>::len).max().unwrap_or(1),
             token_bytes,
             is_control,
+            pair: self.pair.unwrap_or_else(|| Pair::layout(&self.prefix, &self.suffix, &self.suffix, 0)),
+            truncation_side: self.truncation_side,
             prefix: self.prefix,
             suffix: self.suffix,
             adds_leading_space: self.adds_leading_space,
             bos,
             end_tokens: self.end_tokens,
             chat: self.chat,
+            warnings: self.warnings,
         })
     }
 

@@ -4,6 +4,7 @@
 
 mod blueprint;
 mod detokenizer;
+mod end_tokens;
 mod formats;
 mod merging;
 mod pipeline;
@@ -11,6 +12,7 @@ mod pre_tokenizers;
 mod prompt;
 mod spelling;
 mod strings;
+mod truncation;
 
 use std::path::Path;
 
@@ -20,6 +22,7 @@ pub use detokenizer::Detokenizer;
 use pipeline::Pipeline;
 pub use prompt::{ChatPrompt, Prompt};
 use strings::StringList;
+pub use truncation::{Pair, Side};
 
 use crate::transformer::files::gguf::GgufFile;
 use crate::{Result, ensure, error};
@@ -37,11 +40,15 @@ pub struct Tokenizer {
     /// Ids that go before and after a text, such as BOS.
     prefix: Vec<u32>,
     suffix: Vec<u32>,
+    /// How two texts are joined.
+    pair: Pair,
+    truncation_side: Side,
     /// Encoding puts a space before a text, so decoding takes it off again.
     adds_leading_space: bool,
     bos: Option<u32>,
     end_tokens: Vec<u32>,
     chat: ChatSettings,
+    warnings: Vec<String>,
 }
 
 impl Tokenizer {
@@ -72,10 +79,13 @@ impl Tokenizer {
             is_control: vec![false; vocab_size.max(256)],
             prefix: Vec::new(),
             suffix: Vec::new(),
+            pair: Pair::layout(&[], &[], &[], 0),
+            truncation_side: Side::Right,
             adds_leading_space: false,
             bos: None,
             end_tokens: Vec::new(),
             chat: ChatSettings::default(),
+            warnings: Vec::new(),
         }
     }
 
@@ -83,21 +93,6 @@ impl Tokenizer {
     pub fn encode(&self, text: &str, add_special: bool) -> Result<Vec<u32>> {
         let ids = self.encode_plain(text, &[])?;
         Ok(if add_special { self.wrap(&ids) } else { ids })
-    }
-
-    /// Like [`Self::encode`] with special tokens, but the text is cut so that all of it fits in `max_tokens`.
-    pub fn encode_truncated(&self, text: &str, max_tokens: usize) -> Result<Vec<u32>> {
-        let room = max_tokens.saturating_sub(self.prefix.len() + self.suffix.len());
-        // A cut changes only the tokens near it, so a start that gives twice the room settles the first half.
-        let mut length = (room * 16).max(4096);
-        loop {
-            let start = &text[..prompt::char_border(text, length.min(MAX_TEXT_BYTES))];
-            let ids = self.encode_plain(start, &[])?;
-            if length >= text.len().min(MAX_TEXT_BYTES) || ids.len() >= 2 * room + self.longest_token {
-                return Ok(self.wrap(&ids[..room.min(ids.len())]));
-            }
-            length *= 4;
-        }
     }
 
     /// The text of `ids`. Bytes that are no UTF-8 become U+FFFD.
@@ -158,6 +153,16 @@ impl Tokenizer {
     /// The chat templates, and the special tokens that they refer to.
     pub fn chat(&self) -> &ChatSettings {
         &self.chat
+    }
+
+    /// Changes the chat settings.
+    pub fn chat_mut(&mut self) -> &mut ChatSettings {
+        &mut self.chat
+    }
+
+    /// What looked wrong in the tokenizer's files, though they could be read.
+    pub fn warnings(&self) -> &[String] {
+        &self.warnings
     }
 
     fn encode_plain(&self, text: &str, breaks: &[usize]) -> Result<Vec<u32>> {

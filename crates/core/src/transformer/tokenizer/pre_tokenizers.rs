@@ -22,6 +22,10 @@ const QWEN2: &str = concat!(
     r"(?i:'s|'t|'re|'ve|'m|'ll|'d)|[^\r\n\p{L}\p{N}]?\p{L}+|\p{N}",
     r"| ?[^\s\p{L}\p{N}]+[\r\n]*|\s*[\r\n]+|\s+(?!\S)|\s+",
 );
+const QWEN35: &str = concat!(
+    r"(?i:'s|'t|'re|'ve|'m|'ll|'d)|[^\r\n\p{L}\p{N}]?[\p{L}\p{M}]+|\p{N}",
+    r"| ?[^\s\p{L}\p{M}\p{N}]+[\r\n]*|\s*[\r\n]+|\s+(?!\S)|\s+",
+);
 const TEKKEN: &str = concat!(
     r"[^\r\n\p{L}\p{N}]?[\p{Lu}\p{Lt}\p{Lm}\p{Lo}\p{M}]*[\p{Ll}\p{Lm}\p{Lo}\p{M}]+",
     r"|[^\r\n\p{L}\p{N}]?[\p{Lu}\p{Lt}\p{Lm}\p{Lo}\p{M}]+[\p{Ll}\p{Lm}\p{Lo}\p{M}]*",
@@ -51,12 +55,15 @@ const fn rules(names: &'static [&'static str], patterns: &'static [&'static str]
 }
 
 const FAMILIES: &[WordRules] = &[
-    rules(&["gpt-2", "phi-2"], &[GPT2]),
+    rules(&["gpt-2", "phi-2", "roberta-bpe"], &[GPT2]),
+    WordRules { composes: true, ..rules(&["modern-bert"], &[GPT2]) },
     rules(&["smollm", "starcoder", "refact"], &[r"\p{N}", GPT2]),
-    WordRules { whole_words: true, adds_bos: true, ..rules(&["llama-bpe", "llama3", "llama-v3"], &[LLAMA3]) },
+    WordRules { whole_words: true, adds_bos: true, ..rules(&["llama-bpe", "llama3", "llama-v3", "lfm2"], &[LLAMA3]) },
+    WordRules { whole_words: true, ..rules(&["glm4"], &[LLAMA3]) },
     rules(&["smaug-bpe", "dbrx"], &[LLAMA3]),
     WordRules { composes: true, ..rules(&["qwen2", "deepseek-r1-qwen"], &[QWEN2]) },
-    WordRules { whole_words: true, adds_bos: true, ..rules(&["tekken"], &[TEKKEN]) },
+    WordRules { composes: true, ..rules(&["qwen35"], &[QWEN35]) },
+    WordRules { whole_words: true, adds_bos: true, ..rules(&["tekken", "pixtral"], &[TEKKEN]) },
     rules(&["gpt-4o"], &[GPT4O]),
     rules(&["default"], &[r"[\p{P}\$\+<=>\^~\|]+", GPT2, r"\p{N}+", "[0-9][0-9][0-9]"]),
 ];

@@ -1,5 +1,6 @@
 //! The files that tokenizers come in.
 
+mod damage;
 pub mod gguf;
 mod plain;
 mod sentencepiece;

@@ -9,13 +9,14 @@ use tokenizers::normalizers::BertNormalizer;
 use tokenizers::pre_tokenizers::bert::BertPreTokenizer;
 use tokenizers::pre_tokenizers::byte_level::ByteLevel;
 
+use super::damage::{check_length, read_whole_text};
 use super::settings::Settings;
-use crate::transformer::files::{read_json, read_text};
+use crate::transformer::files::read_json;
 use crate::transformer::tokenizer::blueprint::{Blueprint, MAX_VOCAB_SIZE, Spelling};
-use crate::transformer::tokenizer::corrupt;
 use crate::transformer::tokenizer::pipeline::Model;
 use crate::transformer::tokenizer::pre_tokenizers::WordRules;
 use crate::transformer::tokenizer::strings::{StringIndex, StringList};
+use crate::transformer::tokenizer::{Pair, corrupt};
 use crate::{Result, ensure, error};
 
 pub fn read_bpe(path: &Path, settings: &Settings) -> Result<Blueprint> {
@@ -28,10 +29,11 @@ pub fn read_bpe(path: &Path, settings: &Settings) -> Result<Blueprint> {
         pieces[id] = piece;
     }
     let pieces = StringIndex::new(pieces.into_iter().collect());
-    let merges = read_merges(&path.with_file_name("merges.txt"), &pieces)?;
+    let (merges, warning) = read_merges(&path.with_file_name("merges.txt"), &pieces)?;
 
     let rules = WordRules::named(if settings.is_family("qwen") { "qwen2" } else { "gpt-2" })?;
     let mut blueprint = rules.blueprint(pieces, merges)?;
+    blueprint.warnings.extend(warning);
     if settings.flag("add_prefix_space") == Some(true) && !settings.is_family("qwen") {
         blueprint.pre_tokenizer = Some(ByteLevel::new(true, false, true).into());
     }
@@ -48,9 +50,10 @@ pub fn name_gpt2_tokens(blueprint: &mut Blueprint) {
     }
 }
 
-fn read_merges(path: &Path, pieces: &StringIndex) -> Result<StringList> {
-    let mut merges = StringList::default();
-    for (index, line) in lines(&read_text(path)?).enumerate() {
+/// The merges, and a warning if some seem to be missing.
+fn read_merges(path: &Path, pieces: &StringIndex) -> Result<(StringList, Option<String>)> {
+    let (mut merges, text) = (StringList::default(), read_whole_text(path)?);
+    for (index, line) in lines(&text).enumerate() {
         let parts: Vec<&str> = line.split_ascii_whitespace().collect();
         if parts.is_empty() || line.starts_with("#version") {
             continue;
@@ -60,7 +63,10 @@ fn read_merges(path: &Path, pieces: &StringIndex) -> Result<StringList> {
         ensure!(is_merge, CorruptFile, "{file}, line {number}: {line:.80} is not two halves of a token in vocab.json");
         merges.push(parts.join(" ").as_bytes());
     }
-    Ok(merges)
+    // A merge makes each piece that is neither a byte nor a tag.
+    let is_merged = |piece: &&[u8]| !piece.starts_with(b"<") && String::from_utf8_lossy(piece).chars().nth(1).is_some();
+    let warning = check_length(path, &text, merges.len(), pieces.strings.iter().filter(is_merged).count())?;
+    Ok((merges, warning))
 }
 
 /// Lines that end in LF, CRLF or CR, as Python reads them.
@@ -69,17 +75,33 @@ fn lines(text: &str) -> impl Iterator<Item = &str> {
 }
 
 pub fn read_wordpiece(path: &Path, settings: &Settings) -> Result<Blueprint> {
-    let text = read_text(path)?;
-    let pieces = lines(&text).map(|line| line.trim_end().to_owned());
-    let vocabulary: Vocab = pieces.zip(0..).collect();
-    let token = |name, default| settings.token(name).unwrap_or(default);
+    let text = read_whole_text(path)?;
+    let pieces: Vec<String> = lines(&text).map(|line| line.trim_end().to_owned()).collect();
+    let count = pieces.len();
+    let [chinese, lower_case] =
+        ["tokenize_chinese_chars", "do_lower_case"].map(|name| settings.flag(name) != Some(false));
+    let normalizer = BertNormalizer::new(true, chinese, settings.flag("strip_accents"), lower_case);
+    let blueprint = wordpiece(pieces, normalizer, |name| settings.token(name));
+    let mut blueprint = blueprint.map_err(|cause| cause.within(path.display()))?;
+    settings.add_tokens(&mut blueprint)?;
+    let added = blueprint.added.range(count as u32..).count();
+    blueprint.warnings.extend(check_length(path, &text, count + added, settings.vocab_size())?);
+    Ok(blueprint)
+}
+
+/// BERT's tokenizer. `named` gives the spelling of a token such as `cls_token`, where it is not BERT's own.
+pub fn wordpiece<'a>(
+    pieces: Vec<String>,
+    normalizer: BertNormalizer,
+    named: impl Fn(&str) -> Option<&'a str>,
+) -> Result<Blueprint> {
+    let vocabulary: Vocab = pieces.into_iter().zip(0..).collect();
+    let token = |name, default| named(name).unwrap_or(default);
     let model = WordPiece::builder().vocab(vocabulary).unk_token(token("unk_token", "[UNK]").into());
     let model = Model::Library(Box::new(model.build().map_err(corrupt)?.into()));
 
     let mut blueprint = Blueprint::new(model, Spelling::Decoder(Some(WordPieceDecoder::default().into())));
-    let [chinese, lower_case] =
-        ["tokenize_chinese_chars", "do_lower_case"].map(|name| settings.flag(name) != Some(false));
-    blueprint.normalizer = Some(BertNormalizer::new(true, chinese, settings.flag("strip_accents"), lower_case).into());
+    blueprint.normalizer = Some(normalizer.into());
     blueprint.pre_tokenizer = Some(BertPreTokenizer.into());
     blueprint.adds_leading_space = true;
     let names = [("cls_token", "[CLS]"), ("sep_token", "[SEP]"), ("unk_token", "[UNK]")];
@@ -87,11 +109,10 @@ pub fn read_wordpiece(path: &Path, settings: &Settings) -> Result<Blueprint> {
         blueprint.chat.special_tokens.insert(name.into(), token(name, default).into());
     }
     let [first, last, unknown] = names.map(|(name, default)| {
-        blueprint
-            .named_token(name)
-            .ok_or_else(|| error!(CorruptFile, "{} lacks {}", path.display(), token(name, default)))
+        blueprint.named_token(name).ok_or_else(|| error!(CorruptFile, "the vocabulary lacks {}", token(name, default)))
     });
     unknown?;
     (blueprint.prefix, blueprint.suffix) = (vec![first?], vec![last?]);
+    blueprint.pair = Some(Pair::layout(&blueprint.prefix, &blueprint.suffix, &blueprint.suffix, 1));
     Ok(blueprint)
 }

@@ -22,7 +22,7 @@ use crate::{Result, catch_panic, ensure, error};
 // The kinds of piece, as SentencePiece and GGUF both number them.
 const NORMAL: i32 = 1;
 const UNKNOWN: i32 = 2;
-const CONTROL: i32 = 3;
+pub const CONTROL: i32 = 3;
 const USER_DEFINED: i32 = 4;
 
 /// The pieces that are matched whole: control tokens, and those that the vocabulary's makers added.
@@ -37,7 +37,7 @@ pub fn added_tokens(pieces: &StringList, kinds: &[i32]) -> BTreeMap<u32, AddedTo
 }
 
 /// SentencePiece's BPE: the pair with the best score merges first, and unknown characters fall back to bytes.
-pub fn blueprint(pieces: StringList, scores: Vec<f32>, kinds: &[i32], adds_space: bool) -> Result<Blueprint> {
+fn blueprint(pieces: StringList, scores: Vec<f32>, kinds: &[i32], adds_space: bool) -> Result<Blueprint> {
     let mut added = added_tokens(&pieces, kinds);
     // Added tokens are matched before spaces become marks.
     for token in added.values_mut().filter(|token| !token.special) {
@@ -64,30 +64,31 @@ pub fn read(path: &Path, settings: &Settings) -> Result<Blueprint> {
     ensure!(!bytes.starts_with(b"IQ== 0"), Unsupported, "{file} is a tiktoken file; use the model's tokenizer.json");
     let proto = ModelProto::parse(&bytes).filter(|proto| proto.is_complete);
     let proto = proto.ok_or_else(|| error!(CorruptFile, "{file} is cut off, or is not a SentencePiece model"))?;
-    let mut blueprint = proto.blueprint(settings).map_err(|cause| cause.within(file))?;
+    let proto = ModelProto { adds_space: settings.flag("add_prefix_space").unwrap_or(proto.adds_space), ..proto };
+    let mut blueprint = proto.blueprint(settings.flag("legacy") == Some(false)).map_err(|cause| cause.within(file))?;
     settings.wrap_texts(&mut blueprint, true)?;
     Ok(blueprint)
 }
 
 /// The fields of `sentencepiece_model.proto` that encoding depends on.
-struct ModelProto<'file> {
-    pieces: StringList,
-    scores: Vec<f32>,
-    kinds: Vec<i32>,
-    algorithm: u64,
-    byte_fallback: bool,
-    space_is_suffix: bool,
+pub struct ModelProto<'file> {
+    pub pieces: StringList,
+    pub scores: Vec<f32>,
+    pub kinds: Vec<i32>,
+    pub algorithm: u64,
+    pub byte_fallback: bool,
+    pub space_is_suffix: bool,
     /// The ids of the unknown token, BOS and EOS.
-    special_ids: [u64; 3],
-    character_map: &'file [u8],
-    adds_space: bool,
-    squeezes_spaces: bool,
+    pub special_ids: [u64; 3],
+    pub character_map: &'file [u8],
+    pub adds_space: bool,
+    pub squeezes_spaces: bool,
     /// The normalizer's settings come last, so a file that has them was not cut off between two pieces.
-    is_complete: bool,
+    pub is_complete: bool,
 }
 
-const UNIGRAM: u64 = 1;
-const BPE: u64 = 2;
+pub const UNIGRAM: u64 = 1;
+pub const BPE: u64 = 2;
 
 impl<'file> ModelProto<'file> {
     fn parse(bytes: &'file [u8]) -> Option<Self> {
@@ -133,7 +134,8 @@ impl<'file> ModelProto<'file> {
         Some(proto)
     }
 
-    fn blueprint(self, settings: &Settings) -> Result<Blueprint> {
+    /// SentencePiece puts a space before the text after each added token too, unless it is to be `only_first`.
+    pub fn blueprint(self, only_first: bool) -> Result<Blueprint> {
         ensure!(matches!(self.algorithm, UNIGRAM | BPE), Unsupported, "only unigram and BPE models are supported");
         ensure!(!self.space_is_suffix, Unsupported, "treat_whitespace_as_suffix is not supported");
         let text = |piece: &[u8]| String::from_utf8_lossy(piece).into_owned();
@@ -154,9 +156,7 @@ impl<'file> ModelProto<'file> {
             steps.push(Replace::new(ReplacePattern::Regex(r"\A +| +\z".into()), "").map_err(corrupt)?.into());
             steps.push(Replace::new(ReplacePattern::Regex("  +".into()), " ").map_err(corrupt)?.into());
         }
-        let adds_space = settings.flag("add_prefix_space").unwrap_or(self.adds_space);
-        // SentencePiece puts a space before the text after each added token too. `legacy: false` turns that off.
-        let only_first = adds_space && settings.flag("legacy") == Some(false);
+        let (adds_space, only_first) = (self.adds_space, self.adds_space && only_first);
         let mut blueprint = blueprint(self.pieces, self.scores, &self.kinds, adds_space && !only_first)?;
         if only_first {
             blueprint.pre_tokenizer = Some(Metaspace::new('\u{2581}', PrependScheme::First, false).into());

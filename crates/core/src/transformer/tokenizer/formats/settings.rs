@@ -6,8 +6,10 @@ use std::path::{Path, PathBuf};
 use serde_json::Value;
 use tokenizers::AddedToken;
 
-use crate::transformer::files::{read_json, read_text};
-use crate::transformer::tokenizer::blueprint::{Blueprint, END_OF_TURN};
+use super::damage::read_template;
+use crate::transformer::files::read_json;
+use crate::transformer::tokenizer::Side;
+use crate::transformer::tokenizer::blueprint::Blueprint;
 use crate::{Result, error};
 
 const TOKEN_NAMES: [&str; 7] =
@@ -62,19 +64,26 @@ impl Settings {
 
     pub fn apply(&self, blueprint: &mut Blueprint) -> Result<()> {
         self.add_tokens(blueprint)?;
-        let templates = self.templates()?;
+        let (templates, origin) = self.templates()?;
         blueprint.end_tokens.extend(blueprint.named_token("eos_token"));
-        for piece in END_OF_TURN.iter().filter(|&&piece| templates.values().any(|source| source.contains(piece))) {
-            let id = blueprint.mark_control(piece);
-            blueprint.end_tokens.extend(id);
-        }
+        blueprint.end_at_turns(|piece| templates.values().any(|source| source.contains(piece)));
         blueprint.chat.templates = templates;
-        let size = self.model["vocab_size"].as_u64().or(self.model["text_config"]["vocab_size"].as_u64());
-        blueprint.padded_size = size.unwrap_or(0) as usize;
+        blueprint.chat.origin = origin.into();
+        blueprint.chat.response_template = self.config["response_template"].clone();
+        if self.config["truncation_side"] == "left" {
+            blueprint.truncation_side = Side::Left;
+        }
+        blueprint.padded_size = self.vocab_size();
         Ok(())
     }
 
-    fn add_tokens(&self, blueprint: &mut Blueprint) -> Result<()> {
+    /// The model's number of embeddings, or 0 if it is not known.
+    pub fn vocab_size(&self) -> usize {
+        self.model["vocab_size"].as_u64().or(self.model["text_config"]["vocab_size"].as_u64()).unwrap_or(0) as usize
+    }
+
+    /// Adds the tokens that the settings list, and marks the special ones.
+    pub fn add_tokens(&self, blueprint: &mut Blueprint) -> Result<()> {
         for (id, token) in self.config["added_tokens_decoder"].as_object().into_iter().flatten() {
             let malformed = || error!(CorruptFile, "tokenizer_config.json: added token {id:?} is malformed");
             let flag = |name: &str| token[name].as_bool();
@@ -104,25 +113,26 @@ impl Settings {
         Ok(())
     }
 
-    /// As in transformers, templates in files of their own replace those in the JSON files.
-    fn templates(&self) -> Result<BTreeMap<String, String>> {
+    /// The templates, and their file. As in transformers, files of their own replace those in the JSON files.
+    fn templates(&self) -> Result<(BTreeMap<String, String>, &'static str)> {
         let mut templates = BTreeMap::new();
         let default = self.folder.join("chat_template.jinja");
-        if default.exists() {
-            templates.insert("default".into(), read_text(&default)?);
+        if default.symlink_metadata().is_ok() {
+            templates.insert("default".into(), read_template(&default)?);
         }
         for entry in self.folder.join("additional_chat_templates").read_dir().into_iter().flatten().flatten() {
             if let Some(name) = entry.file_name().to_string_lossy().strip_suffix(".jinja") {
-                templates.insert(name.into(), read_text(&entry.path())?);
+                templates.insert(name.into(), read_template(&entry.path())?);
             }
         }
-        if templates.is_empty() {
-            templates = templates_in(&self.config);
+        if !templates.is_empty() {
+            return Ok((templates, "chat_template.jinja"));
         }
-        if templates.is_empty() {
-            templates = templates_in(&read_object(&self.folder.join("chat_template.json"))?);
+        let templates = templates_in(&self.config);
+        if !templates.is_empty() {
+            return Ok((templates, "tokenizer_config.json"));
         }
-        Ok(templates)
+        Ok((templates_in(&read_object(&self.folder.join("chat_template.json"))?), "chat_template.json"))
     }
 }
 
@@ -145,7 +155,8 @@ fn spelling(token: &Value) -> Option<&str> {
 
 /// The JSON object in a file, or null if there is no such file.
 fn read_object(path: &Path) -> Result<Value> {
-    if !path.exists() {
+    // A dangling link counts as present, so that it is reported.
+    if path.symlink_metadata().is_err() {
         return Ok(Value::Null);
     }
     let object = Some(read_json(path)?).filter(Value::is_object);

@@ -17,6 +17,7 @@ use crate::transformer::tokenizer::blueprint::{Blueprint, Spelling};
 use crate::transformer::tokenizer::corrupt;
 use crate::transformer::tokenizer::pipeline::Model;
 use crate::transformer::tokenizer::spelling::SPACE_MARK;
+use crate::transformer::tokenizer::truncation::{FIRST_TEXT, Pair, SECOND_TEXT};
 use crate::{Result, catch_panic, error};
 
 /// The file's padding and truncation are left out on purpose: a prompt is never cut silently.
@@ -92,18 +93,29 @@ fn blueprint(file: File<impl Into<ModelWrapper>>) -> Result<Blueprint> {
         added: file.added_tokens.into_iter().map(|added| (added.id, added.token)).collect(),
         prefix,
         suffix,
+        pair: file.post_processor.as_ref().and_then(pair_layout),
         adds_leading_space,
         ..Blueprint::new(Model::Library(Box::new(file.model.into())), spelling)
     })
 }
 
+fn stand_in(text: u32, kind: u32) -> Encoding {
+    Encoding::from_tokens(vec![Token::new(text, "a".into(), (0, 1))], kind)
+}
+
 /// The ids that a post-processor puts before and after a text, found by running it on a stand-in.
 fn surrounding_tokens(processor: &PostProcessorWrapper) -> Result<(Vec<u32>, Vec<u32>)> {
-    const TEXT: u32 = u32::MAX;
-    let stand_in = Encoding::from_tokens(vec![Token::new(TEXT, "a".into(), (0, 1))], 0);
-    let processed = processor.process(stand_in, None, true).map_err(corrupt)?;
-    match processed.get_ids().split(|&id| id == TEXT).collect::<Vec<_>>()[..] {
+    let processed = processor.process(stand_in(FIRST_TEXT, 0), None, true).map_err(corrupt)?;
+    match processed.get_ids().split(|&id| id == FIRST_TEXT).collect::<Vec<_>>()[..] {
         [prefix, suffix] => Ok((prefix.to_vec(), suffix.to_vec())),
         _ => Err(corrupt("its post-processor must keep the text once")),
     }
+}
+
+/// How a post-processor joins two texts. A model that never reads pairs may leave that broken.
+fn pair_layout(processor: &PostProcessorWrapper) -> Option<Pair> {
+    let join = || processor.process(stand_in(FIRST_TEXT, 0), Some(stand_in(SECOND_TEXT, 1)), true).map_err(corrupt);
+    let joined = catch_panic(join).ok()?;
+    let has_both = [FIRST_TEXT, SECOND_TEXT].iter().all(|text| joined.get_ids().contains(text));
+    has_both.then(|| Pair { ids: joined.get_ids().to_vec(), types: joined.get_type_ids().to_vec() })
 }
