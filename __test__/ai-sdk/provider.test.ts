@@ -1,8 +1,19 @@
-import { createProviderRegistry, embed, embedMany, generateText, Output, stepCountIs, streamText, tool } from 'ai';
+import {
+  APICallError,
+  createProviderRegistry,
+  embed,
+  embedMany,
+  generateText,
+  Output,
+  stepCountIs,
+  streamText,
+  tool,
+} from 'ai';
 import { createTokenloom, tokenloom } from 'tokenloom/ai-sdk';
 import { expect, test, vi } from 'vitest';
 import { z } from 'zod';
 import { fixture, largestError, readFixture } from '../embeddings/helpers.js';
+import { BLOCKER, LONG_CONTEXT, tinyModel } from '../server/helpers.js';
 import { CLOSERS, scriptedModel, TEMPLATES } from '../structured/models.js';
 
 const callOf = (city) => `<tool_call>\n{"name": "weather", "arguments": {"city": "${city}"}}\n</tool_call>`;
@@ -60,7 +71,7 @@ test.each([generateText, streamText])('tools run, and their results return to th
   const calls = `${callOf('Oslo')}\n${callOf('Rome')}`;
   const script = ['Wait.', calls.slice(0, 50), calls.slice(50)];
   const model = await scriptedModel({ template: TEMPLATES.hermes, script });
-  const rendered = vi.spyOn(model.tokenizer, 'chatPrompt');
+  const rendered = vi.spyOn(model, generate === streamText ? 'submit' : 'generate');
   const result = await generate({ model: tokenloom(model), prompt: '?', tools: { weather }, stopWhen: stepCountIs(2) });
   const [step] = await result.steps;
   expect([step.text, step.finishReason]).toEqual(['Wait.', 'tool-calls']);
@@ -105,9 +116,41 @@ test('an abort or a cancelled stream ends the request', async () => {
   await vi.waitFor(() => expect(model.stats()).toMatchObject({ running: 0, waiting: 0 }));
 });
 
+test('a failure in mid-stream reaches onError', async () => {
+  const model = await scriptedModel({});
+  const onError = vi.fn();
+  const result = streamText({ model: tokenloom(model, { logitBias: { 97: 50 } }), prompt: '?', onError });
+  for await (const _ of result.textStream) await model.dispose();
+  expect(onError.mock.calls).toMatchObject([[{ error: { code: 'DISPOSED' } }]]);
+  expect(await result.finishReason).toBe('error');
+});
+
+test.each(['doGenerate', 'doStream'])('a full queue is an error that the SDK retries: %s', async (method) => {
+  const model = await tinyModel({ contextLength: LONG_CONTEXT, maxSequences: 1, maxQueue: 0, says: ['ok'] });
+  const controller = new AbortController();
+  await model.submit(BLOCKER.prompt, { signal: controller.signal });
+  const language = tokenloom(model);
+  const attempt = language[method];
+  const errors = [];
+  language[method] = (call) =>
+    attempt(call).catch((error) => {
+      errors.push(error);
+      controller.abort();
+      // The SDK would wait two seconds.
+      throw Object.assign(error, { responseHeaders: { 'retry-after-ms': '200' } });
+    });
+  const result = await (method === 'doStream' ? streamText : generateText)({
+    model: language,
+    prompt: '?',
+    maxRetries: 50,
+  });
+  expect(await result.text).toBe('ok');
+  expect([APICallError.isInstance(errors[0]), errors[0].code]).toEqual([true, 'QUEUE_FULL']);
+});
+
 test('text files are read, and images are refused', async () => {
   const model = await scriptedModel({ script: ['ok'] });
-  const rendered = vi.spyOn(model.tokenizer, 'chatPrompt');
+  const rendered = vi.spyOn(model, 'generate');
   const ask = (mediaType) => {
     const content = [{ type: 'file', mediaType, data: Buffer.from('héllo') }];
     return generateText({ model: tokenloom(model), messages: [{ role: 'user', content }] });

@@ -1,10 +1,11 @@
 import type { EmbeddingModelV3, LanguageModelV3, LanguageModelV3StreamPart } from '@ai-sdk/provider';
 import { invalidArgument } from '../errors/index.js';
-import type { GenerationConfig } from '../generation/types.js';
+import type { GenerationConfig, Submission } from '../generation/types.js';
 import { isEmbeddingModel } from '../model/embedding-model.js';
 import type { Model } from '../model/types.js';
+import { retryable } from './errors.js';
 import { toConfig, toMessages } from './request.js';
-import { toContent, toStreamParts, toSummary } from './response.js';
+import { toContent, toStreamParts, toSummary, toWarnings } from './response.js';
 
 /** Gives the model, loading it if need be. */
 export type ModelGetter = (signal?: AbortSignal) => Promise<Model>;
@@ -21,7 +22,10 @@ export function languageModel(modelId: string, getModel: ModelGetter, defaults: 
     async doGenerate(call) {
       const { config, warnings } = toConfig(call);
       const model = await getModel(call.abortSignal);
-      const completion = await model.generate(call.prompt.flatMap(toMessages), { ...defaults, ...config });
+      const completion = await retryable(() =>
+        model.generate(call.prompt.flatMap(toMessages), { ...defaults, ...config }),
+      );
+      warnings.push(...toWarnings(completion.warnings));
       return { content: toContent(completion), ...toSummary(completion), warnings };
     },
 
@@ -32,7 +36,9 @@ export function languageModel(modelId: string, getModel: ModelGetter, defaults: 
       const cancelled = new AbortController();
       const signals = [cancelled.signal, config.signal ?? defaults.signal].filter((signal) => signal !== undefined);
       const settings = { ...defaults, ...config, signal: AbortSignal.any(signals) };
-      const parts = toStreamParts(await model.submit(call.prompt.flatMap(toMessages), settings));
+      const submission = await retryable(() => model.submit(call.prompt.flatMap(toMessages), settings));
+      warnings.push(...toWarnings((submission as Submission).warnings));
+      const parts = toStreamParts(submission, settings.signal);
       const stream = new ReadableStream<LanguageModelV3StreamPart>({
         start: (controller) => controller.enqueue({ type: 'stream-start', warnings }),
         async pull(controller) {
@@ -58,7 +64,7 @@ export function embeddingModel(modelId: string, getModel: ModelGetter): Embeddin
     async doEmbed({ values, abortSignal }) {
       const model = await getModel(abortSignal);
       if (!isEmbeddingModel(model)) throw invalidArgument(`${modelId} generates text, and makes no embeddings`);
-      const { vectors, tokens } = await model.embedCounted(values, { signal: abortSignal });
+      const { vectors, tokens } = await retryable(() => model.embedCounted(values, { signal: abortSignal }));
       return { embeddings: vectors.map((vector) => Array.from(vector)), usage: { tokens }, warnings: [] };
     },
   };

@@ -5,6 +5,7 @@ import type {
   LanguageModelV3ToolResultOutput,
   SharedV3Warning,
 } from '@ai-sdk/provider';
+import { nearestEffort } from '../chat/effort.js';
 import type { Message, Tool } from '../chat/types.js';
 import { invalidArgument } from '../errors/index.js';
 import type { GenerationConfig } from '../generation/types.js';
@@ -70,12 +71,15 @@ export function toMessages(message: LanguageModelV3Message): Message[] {
 /** The settings of one call. `providerOptions.tokenloom` adds those that the SDK has no name for. */
 export function toConfig(call: LanguageModelV3CallOptions): { config: GenerationConfig; warnings: SharedV3Warning[] } {
   const { temperature, topK, topP, presencePenalty, frequencyPenalty, seed, responseFormat, toolChoice } = call;
+  // Version 7 of the SDK passes this setting on to providers of the version before.
+  const { reasoning = 'provider-default' } = call as { reasoning?: string };
   const warnings: SharedV3Warning[] = [];
   const tools: Tool[] = [];
   for (const tool of call.tools ?? []) {
     if (tool.type === 'function') {
       const { name, description, inputSchema: parameters, strict } = tool;
       tools.push({ type: 'function', function: withoutUndefined({ name, description, parameters, strict }) });
+      if (tool.inputExamples?.length) warnings.push({ type: 'unsupported', feature: `the inputExamples of ${name}` });
     } else {
       warnings.push({ type: 'unsupported', feature: `the provider-defined tool ${tool.id}` });
     }
@@ -84,6 +88,7 @@ export function toConfig(call: LanguageModelV3CallOptions): { config: Generation
     ...{ temperature, topK, topP, presencePenalty, frequencyPenalty, seed },
     maxNewTokens: call.maxOutputTokens,
     stop: call.stopSequences,
+    reasoningEffort: reasoning === 'provider-default' ? undefined : nearestEffort(reasoning),
     jsonSchema: responseFormat?.type === 'json' ? (responseFormat.schema ?? { type: 'object' }) : undefined,
     ...call.providerOptions?.tokenloom,
     signal: call.abortSignal,

@@ -2,9 +2,15 @@ import type {
   LanguageModelV3Content,
   LanguageModelV3GenerateResult,
   LanguageModelV3StreamPart,
-  LanguageModelV3ToolCall,
+  SharedV3Warning,
 } from '@ai-sdk/provider';
-import type { Chunk, Completion, ToolCallDelta } from '../generation/types.js';
+import { type SegmentEvent, segmentEvents, segmentsOf } from '../generation/segments.js';
+import type { Chunk, Completion } from '../generation/types.js';
+
+const UNKNOWN_USAGE = {
+  inputTokens: { total: undefined, noCache: undefined, cacheRead: undefined, cacheWrite: undefined },
+  outputTokens: { total: undefined, text: undefined, reasoning: undefined },
+};
 
 /** How an answer ended, and what it cost. */
 export function toSummary({ finishReason, usage, timing, logprobs }: Completion) {
@@ -25,60 +31,47 @@ export function toSummary({ finishReason, usage, timing, logprobs }: Completion)
   } satisfies Partial<LanguageModelV3GenerateResult>;
 }
 
-function toCalls({ toolCalls = [] }: Completion): LanguageModelV3ToolCall[] {
-  return toolCalls.map(({ id, function: { name, arguments: input } }) => {
-    return { type: 'tool-call', toolCallId: id, toolName: name, input };
-  });
+/** The library's warnings, as the SDK's. */
+export function toWarnings(warnings: readonly string[] = []): SharedV3Warning[] {
+  return warnings.map((message) => ({ type: 'other', message }));
 }
 
 /** The parts of a whole answer. */
 export function toContent(completion: Completion): LanguageModelV3Content[] {
-  const { reasoning = '', text } = completion;
-  const parts = [{ type: 'reasoning', text: reasoning } as const, { type: 'text', text } as const];
-  return [...parts.filter((part) => part.text !== ''), ...toCalls(completion)];
+  return segmentsOf(completion).map((segment) =>
+    segment.kind === 'call'
+      ? { type: 'tool-call', toolCallId: segment.id, toolName: segment.name, input: segment.text }
+      : { type: segment.kind, text: segment.text },
+  );
 }
 
-type Block = { kind: 'reasoning' | 'text' | 'tool-input'; id: string };
+function toStreamPart(event: Exclude<SegmentEvent, { type: 'finish' }>): LanguageModelV3StreamPart {
+  const { segment } = event;
+  const kind = segment.kind === 'call' ? 'tool-input' : segment.kind;
+  const id = segment.kind === 'call' ? segment.id : `${kind}-${segment.index}`;
+  if (event.type === 'delta') return { type: `${kind}-delta`, id, delta: event.delta };
+  if (event.type === 'end') return { type: `${kind}-end`, id };
+  if (segment.kind === 'call') return { type: 'tool-input-start', id, toolName: segment.name };
+  return { type: `${segment.kind}-start`, id };
+}
 
-/** The SDK's stream parts, where each run of reasoning, text or arguments has a start and an end. */
-export async function* toStreamParts(chunks: AsyncIterable<Chunk>): AsyncGenerator<LanguageModelV3StreamPart> {
-  let block: Block | undefined;
-  let blocks = 0;
-  function* end(): Generator<LanguageModelV3StreamPart> {
-    if (block) yield { type: `${block.kind}-end`, id: block.id };
-    block = undefined;
-  }
-  function* write(kind: 'reasoning' | 'text', delta = ''): Generator<LanguageModelV3StreamPart> {
-    if (delta === '') return;
-    if (block?.kind !== kind) {
-      yield* end();
-      block = { kind, id: `${kind}-${blocks++}` };
-      yield { type: `${kind}-start`, id: block.id };
-    }
-    yield { type: `${kind}-delta`, id: block.id, delta };
-  }
-  function* writeCalls(toolCalls: ToolCallDelta[]): Generator<LanguageModelV3StreamPart> {
-    for (const { id, name, arguments: delta } of toolCalls) {
-      if (id !== undefined && name !== undefined) {
-        yield* end();
-        block = { kind: 'tool-input', id };
-        yield { type: 'tool-input-start', id, toolName: name };
+/** The SDK's stream parts. A failure is a part too, or `onError` would not hear of it; only an abort is thrown. */
+export async function* toStreamParts(
+  chunks: AsyncIterable<Chunk>,
+  signal: AbortSignal,
+): AsyncGenerator<LanguageModelV3StreamPart> {
+  try {
+    for await (const event of segmentEvents(chunks)) {
+      if (event.type === 'finish') {
+        yield* toContent(event.completion).filter((part) => part.type === 'tool-call');
+        yield { type: 'finish', ...toSummary(event.completion) };
+      } else {
+        yield toStreamPart(event);
       }
-      if (block && delta !== '') yield { type: 'tool-input-delta', id: block.id, delta };
     }
-  }
-
-  for await (const chunk of chunks) {
-    // Arguments that continue a call come before any text of the same chunk, and a new call comes after it.
-    const calls = chunk.toolCalls ?? [];
-    yield* writeCalls(calls.filter((call) => call.id === undefined));
-    yield* write('reasoning', chunk.reasoning);
-    yield* write('text', chunk.text);
-    yield* writeCalls(calls.filter((call) => call.id !== undefined));
-    if (chunk.completion) {
-      yield* end();
-      yield* toCalls(chunk.completion);
-      yield { type: 'finish', ...toSummary(chunk.completion) };
-    }
+  } catch (error) {
+    if (signal.aborted) throw error;
+    yield { type: 'error', error };
+    yield { type: 'finish', finishReason: { unified: 'error', raw: undefined }, usage: UNKNOWN_USAGE };
   }
 }

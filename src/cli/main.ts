@@ -1,14 +1,13 @@
 #!/usr/bin/env node
 import { Command, CommanderError } from 'commander';
 import { TokenloomError } from '../errors/index.js';
-import { examples, Interrupted, modelCommand } from './action.js';
+import { examples, Interrupted } from './action.js';
 import { addBenchCommand } from './bench.js';
 import { addChatCommand } from './chat/index.js';
 import { addDownloadCommands } from './downloads.js';
 import { addEmbedCommand } from './embed.js';
-import { addGenerationFlags, addLoadFlags, generationConfigOf, loadOptionsOf } from './flags.js';
 import { addRunCommand } from './run.js';
-import { addServeFlags, type ServeFlags, serveCommand } from './serve.js';
+import { addServeCommand } from './serve.js';
 import { addShowCommand } from './show.js';
 import { printable, remark } from './terminal.js';
 
@@ -30,10 +29,7 @@ program.addHelpText(
 
 addChatCommand(program);
 addRunCommand(program);
-const serve = modelCommand(program, 'serve', "serve a model over OpenAI's HTTP API").action(
-  (source: string, flags: ServeFlags) => serveCommand(source, loadOptionsOf(serve), generationConfigOf(serve), flags),
-);
-addLoadFlags(addGenerationFlags(addServeFlags(serve)));
+addServeCommand(program);
 addEmbedCommand(program);
 addDownloadCommands(program);
 addShowCommand(program);

@@ -4,11 +4,21 @@ import type { GenerationConfig } from '../generation/types.js';
 import { loadModel } from '../load/index.js';
 import type { LoadOptions, LoadProgress } from '../load/types.js';
 import type { Model } from '../model/types.js';
-import type { Logger, ServeOptions } from '../server/index.js';
-import { parseBytes, parseNumber } from './flags.js';
+import type { Logger, ModelEntry, ServeOptions } from '../server/index.js';
+import { examples } from './action.js';
+import {
+  addGenerationFlags,
+  addLoadFlags,
+  generationConfigOf,
+  loadOptionsOf,
+  parseBytes,
+  parseNumber,
+} from './flags.js';
+import { printableName, withProgress } from './terminal.js';
 
 /** The flags of `serve`, besides those for loading and generation. */
-export interface ServeFlags extends Pick<ServeOptions, 'host' | 'port' | 'apiKey' | 'modelName' | 'maxBodyBytes'> {
+interface ServeFlags
+  extends Pick<ServeOptions, 'host' | 'port' | 'apiKey' | 'modelName' | 'maxBodyBytes' | 'responseStoreBytes'> {
   embeddingModel?: string;
   allowedHost?: string[];
   allowedOrigin?: string[];
@@ -17,6 +27,14 @@ export interface ServeFlags extends Pick<ServeOptions, 'host' | 'port' | 'apiKey
   logLevel: string;
 }
 
+const EXAMPLES = examples(
+  'tokenloom serve HuggingFaceTB/SmolLM2-360M-Instruct',
+  'tokenloom serve ./chat.gguf sentence-transformers/all-MiniLM-L6-v2 --port 8000',
+  'tokenloom serve ./chat.gguf --allowed-origin http://localhost:3000',
+);
+
+/** The load options that describe one checkpoint, and so go to the first model only. */
+const FIRST_MODEL_OPTIONS = ['revision', 'chatTemplate', 'draft'];
 const STOP_SIGNALS = ['SIGTERM', 'SIGINT'] as const;
 const REPEATED_SIGNAL_MS = 250;
 const PROGRESS_INTERVAL_MS = 5000;
@@ -24,41 +42,44 @@ const PROGRESS_INTERVAL_MS = 5000;
 const collect = (text: string, earlier: string[] = []) => [...earlier, ...text.split(',').map((each) => each.trim())];
 const milliseconds = (seconds: number | undefined) => (seconds === undefined ? undefined : Math.round(seconds * 1000));
 
-/** Gives a command the {@link ServeFlags}. */
-export function addServeFlags(command: Command): Command {
-  const levels = ['debug', 'info', 'error', 'silent'];
-  return command
+/** Adds the command `serve`. */
+export function addServeCommand(program: Command): void {
+  const levels = ['debug', 'info', 'warn', 'error', 'silent'];
+  const command: Command = program
+    .command('serve')
+    .description("serve models over OpenAI's and Anthropic's HTTP APIs")
+    .argument('<model...>', "folders, .gguf files or hub ids; a request's `model` picks one")
     .option('--host <address>', 'address to listen on (default: 127.0.0.1)')
     .option('--port <number>', 'port to listen on; 0 picks a free one (default: 8080)', parseNumber)
-    .addOption(new Option('--api-key <key>', 'bearer token that clients must send').env('TOKENLOOM_API_KEY'))
-    .option('--model-name <name>', 'name that clients see (default: the hub id or file name)')
-    .option('--embedding-model <model>', 'a second model, for /v1/embeddings')
+    .addOption(new Option('--api-key <key>', 'key that clients must send').env('TOKENLOOM_API_KEY'))
+    .option('--model-name <name>', "the first model's name for clients (default: the hub id or file name)")
+    .option('--embedding-model <model>', 'a further model, for /v1/embeddings, which takes no load flag but --threads')
     .option('--allowed-host <name>', 'accept this name in the Host header; repeatable', collect)
     .option('--allowed-origin <origin>', 'let pages of this origin call the server, or *; repeatable', collect)
     .option('--max-body-bytes <size>', 'largest request (default: 4MiB)', parseBytes)
+    .option('--response-store-bytes <size>', 'memory for stored Responses; 0 keeps none (default: 64MiB)', parseBytes)
     .option('--request-timeout <seconds>', 'longest that a request may take (default: 600)', parseNumber)
     .option('--drain-timeout <seconds>', 'time for open requests after SIGTERM (default: 25)', parseNumber)
-    .addOption(new Option('--log-level <level>', 'least level that is logged').choices(levels).default('info'));
+    .addOption(new Option('--log-level <level>', 'least level that is logged').choices(levels).default('info'))
+    .addHelpText('after', EXAMPLES)
+    .action((sources: string[], flags: ServeFlags) =>
+      serveCommand(sources, loadOptionsOf(command), generationConfigOf(command), flags),
+    );
+  addLoadFlags(addGenerationFlags(command));
 }
 
 /** Listens, loads the models, and serves until a signal asks it to drain. */
-export async function serveCommand(source: string, load: LoadOptions, defaults: GenerationConfig, flags: ServeFlags) {
+async function serveCommand(sources: string[], load: LoadOptions, defaults: GenerationConfig, flags: ServeFlags) {
   // The other commands start without the server's dependencies.
   const { serve } = await import('../server/listen.js');
-  const { stderrLogger } = await import('../server/options.js');
+  const { stderrLogger, writeStderr } = await import('../server/log.js');
   const logger = stderrLogger(flags.logLevel);
-  const [model, embeddingModel] = [pending(), pending()];
-  const { host, port, apiKey, maxBodyBytes, embeddingModel: embeddingSource } = flags;
+  const [entries, embeddingModel] = [pending<ModelEntry[]>(), pending<Model>()];
+  const { host, port, apiKey, modelName, maxBodyBytes, responseStoreBytes, embeddingModel: embeddingSource } = flags;
   // Listening comes first: a wrong flag or a port in use then costs no download, and probes get an answer.
-  const server = await serve(model.promise, {
-    host,
-    port,
-    apiKey,
-    maxBodyBytes,
-    defaults,
-    logger,
+  const server = await serve(entries.promise, {
+    ...{ host, port, apiKey, modelName, maxBodyBytes, responseStoreBytes, defaults, logger },
     ...(embeddingSource && { embeddingModel: embeddingModel.promise, embeddingModelName: nameOf(embeddingSource) }),
-    modelName: flags.modelName ?? nameOf(source),
     allowedHosts: flags.allowedHost,
     allowedOrigins: flags.allowedOrigin,
     requestTimeoutMs: milliseconds(flags.requestTimeout),
@@ -66,17 +87,32 @@ export async function serveCommand(source: string, load: LoadOptions, defaults: 
   });
   const { url } = server;
   const { signal, stopped } = stopSignal();
-  logger.info({ url }, `listening on ${url} while the model loads`);
+  const forPeople = process.stderr.isTTY && flags.logLevel !== 'silent';
+  if (!forPeople) logger.info({ url }, `listening on ${url} while the model loads`);
+  // A plain line would break a log of JSON.
+  if (!forPeople && process.listenerCount('warning') > 0) {
+    process.removeAllListeners('warning').on('warning', ({ name, message }) => logger.warn({ type: name }, message));
+  }
 
-  const shared = { signal, onProgress: progressLogger(logger), threads: load.threads };
   const loaded: Model[] = [];
+  async function open(source: string, options: LoadOptions): Promise<Model> {
+    const loadWith = (onProgress: LoadOptions['onProgress']) => loadModel(source, { ...options, signal, onProgress });
+    const model = await (forPeople ? withProgress(loadWith) : loadWith(progressLogger(logger)));
+    loaded.push(model);
+    return model;
+  }
   try {
-    loaded.push(await loadModel(source, { ...load, ...shared }));
-    if (embeddingSource) loaded.push(await loadModel(embeddingSource, shared));
-    model.resolve(loaded[0] as Model);
-    embeddingModel.resolve(loaded[1] as Model);
+    const shared = Object.fromEntries(Object.entries(load).filter(([name]) => !FIRST_MODEL_OPTIONS.includes(name)));
+    const list: ModelEntry[] = [];
+    for (const source of sources) {
+      list.push({ model: await open(source, list.length === 0 ? load : shared), name: nameOf(source) });
+    }
+    if (embeddingSource) embeddingModel.resolve(await open(embeddingSource, { threads: load.threads }));
+    entries.resolve(list);
     await server.ready;
-    logger.info({ url, ...loaded[0]?.info }, `ready on ${url}`);
+    const models = server.modelNames();
+    if (forPeople) writeStderr(greeting(url, models));
+    else logger.info({ url, models, ...loaded[0]?.info }, `ready on ${url}`);
     await stopped;
   } catch (error) {
     if (!signal.aborted) throw error;
@@ -86,9 +122,16 @@ export async function serveCommand(source: string, load: LoadOptions, defaults: 
   }
 }
 
-function pending() {
-  let resolve: (model: Model) => void = () => {};
-  const promise = new Promise<Model>((settle) => {
+function greeting(url: string, models: readonly string[]): string {
+  return `Serving ${models.map(printableName).join(', ')} at ${url}
+  Open that address to chat. It is also the base URL for Anthropic's clients; OpenAI's take ${url}/v1
+  Ctrl-C stops the server.
+`;
+}
+
+function pending<Value>() {
+  let resolve: (value: Value) => void = () => {};
+  const promise = new Promise<Value>((settle) => {
     resolve = settle;
   });
   return { promise, resolve };

@@ -4,23 +4,49 @@ import { type ErrorCode, TokenloomError } from '../errors/index.js';
 /** nginx's status for a client that left. No client sees it: it is for logs and metrics. */
 const CLIENT_CLOSED_REQUEST = 499;
 
-/** A failure as OpenAI's clients understand it. */
+const ANTHROPIC_TYPES: Record<number, string> = {
+  401: 'authentication_error',
+  403: 'permission_error',
+  404: 'not_found_error',
+  408: 'timeout_error',
+  413: 'request_too_large',
+  429: 'rate_limit_error',
+  500: 'api_error',
+  503: 'overloaded_error',
+};
+
+interface Details {
+  param?: string;
+  cause?: unknown;
+  logged?: Record<string, string>;
+}
+
+/** A failure as clients understand it. */
 export class ApiError extends Error {
   override name = 'ApiError';
   readonly status: ContentfulStatusCode;
   readonly code: string;
   /** The field of the body that is at fault. */
   readonly param: string | null;
+  /** What the operator must know to put it right. The message may quote the request, and is never logged. */
+  readonly logged: Record<string, string> | undefined;
 
-  constructor(status: number, code: string, message: string, details: { param?: string; cause?: unknown } = {}) {
+  constructor(status: number, code: string, message: string, details: Details = {}) {
     super(message, { cause: details.cause });
     this.status = status as ContentfulStatusCode;
     this.code = code;
     this.param = details.param ?? null;
+    this.logged = details.logged;
   }
 
+  /** In OpenAI's shape. */
   get body() {
     return { error: { message: this.message, type: this.#type, param: this.param, code: this.code } };
+  }
+
+  get anthropicBody() {
+    const type = ANTHROPIC_TYPES[this.status] ?? 'invalid_request_error';
+    return { type: 'error', error: { type, message: this.message } };
   }
 
   /** The headers that tell a client what to do next. */

@@ -1,16 +1,26 @@
-import type { ZodType } from 'zod';
+import type { output, ZodObject } from 'zod';
 import { ApiError, badRequest, clientLeft } from './api-error.js';
 import type { Exchange } from './exchange.js';
-import { LIMITS } from './limits.js';
+import { ignoredFields } from './ignored-fields.js';
+import { parseJson } from './json-reader.js';
 
 const MAX_DISCARDED_BYTES = 64 << 20;
 
-/** Reads a JSON body and checks it. The Content-Type is not looked at, so that a plain `curl -d` works. */
-export async function readBody<Body>(exchange: Exchange, schema: ZodType<Body>): Promise<Body> {
-  const text = decode(await readBytes(exchange));
-  checkNesting(text);
-  const result = schema.safeParse(parse(text));
-  if (result.success) return result.data;
+/**
+ * Reads a JSON body and checks it. Fields that `schema` lacks are logged and dropped, because routers and SDKs add their
+ * own. The Content-Type is not looked at, so that a plain `curl -d` works.
+ */
+export async function readBody<Schema extends ZodObject>(exchange: Exchange, schema: Schema): Promise<output<Schema>> {
+  const bytes = await readBytes(exchange);
+  await exchange.pace();
+  const given = await parseJson(decode(bytes), () => exchange.pace());
+  await exchange.pace();
+  const result = schema.safeParse(given);
+  if (result.success) {
+    exchange.ignore(...ignoredFields(given as object, schema.shape));
+    await exchange.pace();
+    return result.data;
+  }
   const [issue] = result.error.issues;
   const param = issue?.path.map((key) => (typeof key === 'number' ? `[${key}]` : `.${String(key).slice(0, 80)}`));
   const name = param?.join('').slice(1) || undefined;
@@ -58,36 +68,5 @@ function decode(bytes: Buffer): string {
     return new TextDecoder(encoding, { fatal: true }).decode(bytes);
   } catch {
     throw new ApiError(400, 'invalid_json', `the body is not valid ${encoding.toUpperCase()}; send it as UTF-8`);
-  }
-}
-
-/** Runs before parsing, so that nothing later can recurse too deeply or build millions of objects. */
-function checkNesting(json: string): void {
-  let depth = 0;
-  let containers = 0;
-  let inString = false;
-  for (let index = 0; index < json.length; index++) {
-    const character = json[index];
-    if (inString) {
-      if (character === '\\') index++;
-      else if (character === '"') inString = false;
-    } else if (character === '"') {
-      inString = true;
-    } else if (character === ']' || character === '}') {
-      depth--;
-    } else if (character === '[' || character === '{') {
-      if (++depth > LIMITS.nesting) throw badRequest(`the body is nested more than ${LIMITS.nesting} levels deep`);
-      if (++containers > LIMITS.containers) {
-        throw badRequest(`the body has more than ${LIMITS.containers} arrays and objects`);
-      }
-    }
-  }
-}
-
-function parse(json: string): unknown {
-  try {
-    return JSON.parse(json);
-  } catch (error) {
-    throw new ApiError(400, 'invalid_json', `the body is not valid JSON: ${(error as Error).message}`);
   }
 }

@@ -1,6 +1,7 @@
-import type { Chunk, Completion, GenerationConfig, Input } from '../generation/types.js';
+import type { Chunk, Completion, GenerationConfig, Input, Submission } from '../generation/types.js';
 import type { Model } from '../model/types.js';
 import type { Exchange } from './exchange.js';
+import { pace } from './pace.js';
 
 /** A piece of one of a request's answers. Choice `index` answers prompt `floor(index / n)`. */
 export interface ChoiceChunk {
@@ -8,27 +9,38 @@ export interface ChoiceChunk {
   chunk: Chunk;
 }
 
-/**
- * Queues `n` answers to each input. It resolves once all are admitted, so that a refusal still gets a status of its
- * own. The chunks then come in the order in which they are made.
- */
+/** The answers to a request, once all are queued. Their chunks come in the order in which they are made. */
+export interface Choices extends AsyncIterable<ChoiceChunk> {
+  /** The length of the first prompt. */
+  promptTokens: number;
+}
+
+/** Queues `n` answers to each input. It resolves once all are admitted, so that a refusal still gets its own status. */
 export async function submitChoices(
   exchange: Exchange,
   model: Model,
   inputs: readonly Input[],
   n: number,
   config: GenerationConfig,
-): Promise<AsyncIterable<ChoiceChunk>> {
-  const streams = [];
-  // One at a time: each renders its template on this thread, and a refusal spares the rest.
+): Promise<Choices> {
+  const submissions = [];
+  // One at a time: a refusal spares the rest.
   for (const input of inputs) {
     for (let choice = 0; choice < n; choice++) {
+      await exchange.pace();
       const seed = config.seed === undefined ? undefined : (config.seed + choice) % Number.MAX_SAFE_INTEGER;
-      const chunks = await model.submit(input, { ...config, seed, signal: exchange.signal });
-      streams.push(measured(exchange, chunks, choice === 0));
+      const submission = (await model.submit(input, { ...config, seed, signal: exchange.signal })) as Submission;
+      for (const warning of submission.warnings) exchange.warnings.add(warning);
+      submissions.push(submission);
     }
   }
-  return interleave(streams);
+  const streams = submissions.map((chunks, index) => measured(exchange, chunks, index % n === 0));
+  return Object.assign(interleave(streams), { promptTokens: submissions[0]?.promptTokens ?? 0 });
+}
+
+/** The chunks of a request that has one answer. */
+export async function* soleChoice(choices: Choices): AsyncGenerator<Chunk> {
+  for await (const { chunk } of choices) yield chunk;
 }
 
 /** Waits for the whole answers, in the order of their choices. */
@@ -36,6 +48,7 @@ export async function completionsOf(chunks: AsyncIterable<ChoiceChunk>): Promise
   const completions: Completion[] = [];
   for await (const { index, chunk } of chunks) {
     if (chunk.completion) completions[index] = chunk.completion;
+    await pace();
   }
   return completions;
 }

@@ -1,29 +1,31 @@
-import { invalidArgument } from '../errors/index.js';
-import { show } from '../errors/validate.js';
-import { isEmbeddingModel } from '../model/embedding-model.js';
 import type { Model, ModelStats } from '../model/types.js';
 import { ApiError } from './api-error.js';
+import { Catalog, type ModelEntry } from './catalog.js';
 import type { Exchange } from './exchange.js';
 import type { Settings } from './options.js';
-import type { ServedModel } from './served-model.js';
 
-/** Whether the server is loading, ready or draining, and the requests that draining must wait for. */
+type Eventually<Value> = Value | Promise<Value>;
+
+/** What a server serves: a model or a list of them, any of which may be a promise. */
+export type Models = Eventually<Model | ModelEntry | readonly Eventually<Model | ModelEntry>[]>;
+
+/** Whether the server is loading, ready or draining, and the requests that draining must wait for. @internal */
 export class Lifecycle {
   readonly ready: Promise<void>;
   readonly #settings: Settings;
   readonly #open = new Set<Exchange>();
-  #models: ServedModel[] = [];
+  #catalog: Catalog | undefined;
   /** Why requests are refused now, if they are. */
   #refusal: [code: string, message: string] | undefined = ['loading', 'the model is loading'];
   #drained: Promise<void> | undefined;
 
-  constructor(model: Model | Promise<Model>, embeddingModel: Model | Promise<Model> | undefined, settings: Settings) {
+  constructor(models: Models, embeddingModel: Eventually<Model> | undefined, settings: Settings) {
     this.#settings = settings;
-    const given = embeddingModel === undefined ? [model] : [model, embeddingModel];
-    if (given.some((each) => each instanceof Promise)) {
-      this.ready = Promise.all(given).then((models) => this.#serve(models));
+    if ([models, embeddingModel].flat().some((each) => each instanceof Promise)) {
+      const list = Promise.resolve(models).then((given) => Promise.all([given].flat()));
+      this.ready = Promise.all([list, embeddingModel]).then((loaded) => this.#serve(...loaded));
     } else {
-      this.#serve(given as Model[]);
+      this.#serve([models].flat(), embeddingModel);
       this.ready = Promise.resolve();
     }
     this.ready.catch((err) => {
@@ -33,39 +35,24 @@ export class Lifecycle {
     });
   }
 
-  #serve(models: Model[]): void {
-    const names = [this.#settings.modelName, this.#settings.embeddingModelName];
-    this.#models = models.map((model, index) => {
-      if (typeof model?.submit !== 'function') {
-        throw invalidArgument(`expected a model from loadModel, or a promise of one, got ${show(model)}`);
-      }
-      if (index > 0 && !isEmbeddingModel(model)) {
-        throw invalidArgument(`the embedding model is a ${model.info.architecture}, which makes no embeddings`);
-      }
-      return { model, name: names[index] ?? model.info.architecture };
-    });
+  #serve(models: readonly unknown[], embeddingModel: unknown): void {
+    this.#catalog = new Catalog(models, embeddingModel, this.#settings);
     if (!this.#drained) this.#refusal = undefined;
   }
 
   /** The models, or a 503 that says why none takes requests. */
-  models(): readonly ServedModel[] {
+  catalog(): Catalog {
     if (this.#refusal) throw new ApiError(503, ...this.#refusal);
-    return this.#models;
+    return this.#catalog as Catalog;
   }
 
-  /** A request's `model` field chooses nothing: the route alone does. */
-  modelFor(purpose: 'generator' | 'embedder'): ServedModel {
-    const embeds = purpose === 'embedder';
-    const served = this.models().findLast(({ model }) => isEmbeddingModel(model) === embeds);
-    if (served) return served;
-    const message = embeds
-      ? 'this server has no embedding model; start it with --embedding-model'
-      : 'this server has only an embedding model; use /v1/embeddings';
-    throw new ApiError(400, 'unsupported', message);
+  modelNames(): string[] {
+    return this.#catalog?.all.map(({ name }) => name) ?? [];
   }
 
-  stats(): ModelStats | undefined {
-    return this.#models[0]?.model.stats();
+  /** One entry for each loaded model, under however many names it is served. */
+  stats(): ModelStats[] {
+    return [...new Set(this.#catalog?.all.map(({ model }) => model))].map((model) => model.stats());
   }
 
   track(exchange: Exchange): void {

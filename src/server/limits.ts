@@ -4,14 +4,30 @@ export const LIMITS = {
   nesting: 64,
   /** Arrays and objects in a body. Parsing millions of them would stall every open stream. */
   containers: 100_000,
+  /** Values in a body, besides the token ids of prompts. */
+  values: 200_000,
+  /** Keys of one object. Each costs several times more in a large object than in a small one. */
+  keys: 10_000,
+  /** Integers in a body that a double cannot hold. */
+  longIntegers: 10_000,
   /** `n`. */
   choices: 16,
   /** Prompts times `n`. */
   sequences: 128,
+  /** With `echo` and `logprobs`: the tokens of all prompts, times `n`, times `logprobs + 1`. */
+  echoedLogprobs: 4_000_000,
   messages: 4096,
   tools: 128,
   stopStrings: 16,
-  logitBiases: 1024,
+  /** Each of a request's sequences gets a copy of the stop strings. */
+  stopCharacters: 4096,
+  /** Entries of `logit_bias`, `stop_token_ids`, `bad_words` and `guided_choice`. */
+  listEntries: 1024,
+  /** A text in `logit_bias` or `bad_words`. */
+  wordCharacters: 64,
   topLogprobs: 20,
-  embeddingInputs: 2048,
+  /** Texts to embed, and documents to rerank. */
+  texts: 2048,
+  /** What `/tokenize` and `count_tokens` give, and `/detokenize` takes. */
+  tokens: 1_000_000,
 } as const;

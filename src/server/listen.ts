@@ -2,12 +2,12 @@ import { once } from 'node:events';
 import { createServer, type ServerResponse } from 'node:http';
 import { type AddressInfo, isIPv6 } from 'node:net';
 import { setTimeout } from 'node:timers/promises';
-import { getRequestListener } from '@hono/node-server';
 import { invalidArgument } from '../errors/index.js';
 import { checkInteger, checkOptionNames, show } from '../errors/validate.js';
-import type { Model } from '../model/types.js';
 import { isLoopback } from './guards.js';
 import { createHandler } from './handler.js';
+import type { Models } from './lifecycle.js';
+import { toNodeListener } from './node-listener.js';
 import { HANDLER_OPTIONS, type HandlerOptions } from './options.js';
 
 /** Options of {@link serve}. */
@@ -24,6 +24,8 @@ export interface Server extends AsyncDisposable {
   readonly url: string;
   /** Resolves when requests are served, and rejects if the model did not load. */
   readonly ready: Promise<void>;
+  /** The names by which requests pick a model. It is empty until {@link ready} resolves. */
+  modelNames(): string[];
   /** Drains, then stops listening. The model stays loaded. Idempotent. */
   close(): Promise<void>;
 }
@@ -34,12 +36,12 @@ const KEEP_ALIVE_MS = 95_000;
 const FLUSH_MS = 3000;
 
 /**
- * Serves a model over HTTP. Given a promise of one, it listens at once and answers 503 until the model is there.
+ * Serves a model, or a list of them, over HTTP. Given promises, it listens at once and answers 503 until all are there.
  *
  * @example
  * const server = await serve(await loadModel('openai-community/gpt2'), { port: 8080 });
  */
-export async function serve(model: Model | Promise<Model>, options: ServeOptions = {}): Promise<Server> {
+export async function serve(models: Models, options: ServeOptions = {}): Promise<Server> {
   checkOptionNames('the server options', options, ['host', 'port', ...HANDLER_OPTIONS]);
   const { host = '127.0.0.1', port = 8080, ...handlerOptions } = options;
   checkInteger('port', port, 0, 65535);
@@ -49,9 +51,9 @@ export async function serve(model: Model | Promise<Model>, options: ServeOptions
     throw invalidArgument(`host must be a name or an address, got ${show(host)}`);
   }
   const allowedHosts = options.allowedHosts ?? (isLoopback(new URL(origin).hostname) ? [] : undefined);
-  const handler = createHandler(model, { ...handlerOptions, allowedHosts });
+  const handler = createHandler(models, { ...handlerOptions, allowedHosts });
 
-  const listener = getRequestListener(handler, { overrideGlobalObjects: false });
+  const listener = toNodeListener(handler);
   const unsent = new Set<ServerResponse>();
   const server = createServer({ keepAliveTimeout: KEEP_ALIVE_MS }, (request, response) => {
     unsent.add(response);
@@ -71,5 +73,5 @@ export async function serve(model: Model | Promise<Model>, options: ServeOptions
   let closing: Promise<void> | undefined;
   const close = () => (closing ??= drainAndStop());
   const url = `${origin}:${(server.address() as AddressInfo).port}`;
-  return { url, ready: handler.ready, close, [Symbol.asyncDispose]: close };
+  return { url, ready: handler.ready, modelNames: handler.modelNames, close, [Symbol.asyncDispose]: close };
 }

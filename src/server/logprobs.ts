@@ -1,9 +1,17 @@
 import { isUtf8 } from 'node:buffer';
 import type { TokenLogprob } from '../generation/types.js';
 import type { Tokenizer } from '../tokenizer/index.js';
+import { lazyList } from './json-writer.js';
+import { TextOffsets } from './text-offsets.js';
 
 /** A token of an echoed prompt. The first has nothing before it, and so no probability. */
 export type ScoredToken = TokenLogprob | { token: number; logprob: null; top: null };
+
+/** A stretch of a choice's text, with the tokens that came with it. They can be gone through many times. */
+export interface ScoredText {
+  text: string;
+  scores: Iterable<ScoredToken>;
+}
 
 /** JSON has no -Infinity. This is what OpenAI sends in its place. */
 const LOWEST_LOGPROB = -9999;
@@ -11,7 +19,7 @@ const LOWEST_LOGPROB = -9999;
 const finite = (logprob: number) => Math.max(logprob, LOWEST_LOGPROB);
 
 /** A token as text. One that holds part of a character is spelled in OpenAI's way, `bytes:\xe6\xad`. */
-function spell(bytes: Uint8Array): string {
+export function spell(bytes: Uint8Array): string {
   const buffer = Buffer.from(bytes);
   return isUtf8(buffer) ? buffer.toString() : `bytes:${buffer.toString('hex').replace(/../g, '\\x$&')}`;
 }
@@ -23,39 +31,42 @@ export function chatLogprobs(tokenizer: Tokenizer, entries: readonly TokenLogpro
     const bytes = tokenizer.tokenBytes(token);
     return { token: spell(bytes), logprob: finite(logprob), bytes: [...bytes] };
   };
-  const content = entries.map((entry) => ({ ...describe(entry), top_logprobs: entry.top.map(describe) }));
+  const content = lazyList(entries, (entry) => ({ ...describe(entry), top_logprobs: entry.top.map(describe) }));
   return { content, refusal: null };
 }
 
 /** Writes the `logprobs` of one completion choice, piece by piece: each text offset depends on the tokens before. */
 export class CompletionLogprobs {
   readonly #tokenizer: Tokenizer;
-  readonly #decoder = new TextDecoder();
-  #offset = 0;
+  readonly #offsets: TextOffsets;
 
   constructor(tokenizer: Tokenizer) {
     this.#tokenizer = tokenizer;
+    this.#offsets = new TextOffsets(tokenizer);
   }
 
-  next(entries: readonly ScoredToken[]) {
+  /** The next piece, after the echoed prompt if there is one. It must be written before the piece that follows it. */
+  next(echo: ScoredText | undefined, piece: ScoredText, isLast: boolean) {
+    const offsets = this.#offsets;
+    function* entries() {
+      yield* echo?.scores ?? [];
+      yield* piece.scores;
+    }
+    function* starts() {
+      if (echo) yield* offsets.of(echo, true);
+      yield* offsets.of(piece, isLast);
+    }
     const text = (token: number) => spell(this.#tokenizer.tokenBytes(token));
     return {
-      tokens: entries.map(({ token }) => text(token)),
-      token_logprobs: entries.map(({ logprob }) => (logprob === null ? null : finite(logprob))),
+      tokens: lazyList(entries(), ({ token }) => text(token)),
+      token_logprobs: lazyList(entries(), ({ logprob }) => (logprob === null ? null : finite(logprob))),
       // The chosen token is always among the alternatives.
-      top_logprobs: entries.map((entry) =>
+      top_logprobs: lazyList(entries(), (entry) =>
         entry.top === null
           ? null
           : Object.fromEntries([...entry.top, entry].map(({ token, logprob }) => [text(token), finite(logprob)])),
       ),
-      text_offset: entries.map(({ token }) => this.#advance(token)),
+      text_offset: lazyList(starts(), (offset) => offset),
     };
-  }
-
-  /** Offsets count code points, as Python's strings do. */
-  #advance(token: number): number {
-    const start = this.#offset;
-    this.#offset += [...this.#decoder.decode(this.#tokenizer.tokenBytes(token), { stream: true })].length;
-    return start;
   }
 }

@@ -7,32 +7,31 @@ const TOKEN_SECONDS = [0.0025, 0.005, 0.01, 0.02, 0.035, 0.05, 0.075, 0.1, 0.15,
 /** One server's metrics. They have a registry of their own, so that the app around the server can have its too. */
 export type Metrics = ReturnType<typeof createMetrics>;
 
-/** `stats` gives nothing while the model is loading. */
-export function createMetrics(stats: () => ModelStats | undefined) {
+/** `stats` has an entry for each model, and none while they are loading. */
+export function createMetrics(stats: () => ModelStats[]) {
   const registry = new Registry();
   const registers = [registry];
-  const current = (read: (stats: ModelStats) => number) => {
-    const now = stats();
-    return now ? read(now) : 0;
-  };
-  const gauge = (name: string, help: string, read: (stats: ModelStats) => number) =>
+  type Reading = (stats: ModelStats) => number;
+  const total = (read: Reading) => stats().reduce((sum, each) => sum + read(each), 0);
+  const highest = (read: Reading) => Math.max(0, ...stats().map(read));
+  const gauge = (name: string, help: string, read: Reading, overModels = total) =>
     new Gauge({
       name,
       help,
       registers,
       collect() {
-        this.set(current(read));
+        this.set(overModels(read));
       },
     });
   // The engine's own counts include the work done for clients that left.
-  const engineCounter = (name: string, help: string, read: (stats: ModelStats) => number) =>
+  const engineCounter = (name: string, help: string, read: Reading) =>
     new Counter({
       name,
       help,
       registers,
       collect() {
         this.reset();
-        this.inc(current(read));
+        this.inc(total(read));
       },
     });
   const histogram = (name: string, help: string, buckets: number[]) =>
@@ -41,8 +40,11 @@ export function createMetrics(stats: () => ModelStats | undefined) {
   // Inference routers and autoscalers look for these three by vLLM's names.
   gauge('vllm:num_requests_running', 'Sequences that are generating.', (now) => now.running);
   gauge('vllm:num_requests_waiting', 'Sequences that wait for their turn.', (now) => now.waiting);
-  gauge('vllm:kv_cache_usage_perc', 'The share of the KV pool in use, from 0 to 1.', (now) =>
-    now.kvBlocksTotal === 0 ? 0 : now.kvBlocksUsed / now.kvBlocksTotal,
+  gauge(
+    'vllm:kv_cache_usage_perc',
+    'The share of the fullest KV pool that is in use, from 0 to 1.',
+    (now) => (now.kvBlocksTotal === 0 ? 0 : now.kvBlocksUsed / now.kvBlocksTotal),
+    highest,
   );
   engineCounter('tokenloom_prompt_tokens_total', 'Prompt tokens, cached ones included.', (now) => now.promptTokens);
   engineCounter('tokenloom_cached_tokens_total', 'Prompt tokens from the prefix cache.', (now) => now.cachedTokens);

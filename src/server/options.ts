@@ -1,31 +1,21 @@
-import pino from 'pino';
 import { invalidArgument } from '../errors/index.js';
 import { checkInteger, checkOptionNames, show } from '../errors/validate.js';
 import { checkGenerationConfig } from '../generation/options.js';
 import type { GenerationConfig } from '../generation/types.js';
 import type { Model } from '../model/types.js';
-
-/** Where the server's records go. A pino logger is one. */
-export interface Logger {
-  /** Answers of `/health` and `/metrics`. */
-  debug(fields: object, message: string): void;
-  /** Every other request, and the server's start and end. */
-  info(fields: object, message: string): void;
-  /** Failures that are not the client's. */
-  error(fields: object, message: string): void;
-}
+import { harmless, type Logger, stderrLogger } from './log.js';
 
 /** Options of `createHandler`. */
 export interface HandlerOptions {
-  /** The name in answers and in `/v1/models`. Default: the model's architecture. */
+  /** The first model's name in requests, answers and `/v1/models`. Default: its `info.name`. */
   modelName?: string;
-  /** A second model, which answers `/v1/embeddings`. Default: the first one does, if it is an embedding model. */
+  /** A further model, which answers `/v1/embeddings` unless a request names another embedding model. */
   embeddingModel?: Model | Promise<Model>;
-  /** The name of `embeddingModel`. Default: its architecture. */
+  /** The name of `embeddingModel`. Default: its `info.name`. */
   embeddingModelName?: string;
   /** Values for the fields that a request leaves unset. */
   defaults?: Omit<GenerationConfig, 'signal'>;
-  /** If set, `/v1/*` and `/generate` need `Authorization: Bearer` with this key. */
+  /** If set, every route but `/`, `/health` and `/metrics` needs this key, as a bearer token or in `x-api-key`. */
   apiKey?: string;
   /** The host names that a request's `Host` may have, besides loopback ones. Default: any. */
   allowedHosts?: readonly string[];
@@ -35,6 +25,8 @@ export interface HandlerOptions {
   basePath?: string;
   /** The largest body. Default: 4 MiB. */
   maxBodyBytes?: number;
+  /** The memory in which Responses are kept for later requests to refer to. 0 keeps none. Default: 64 MiB. */
+  responseStoreBytes?: number;
   /** The longest that a request may take, its wait and its stream included. Default: 10 minutes. */
   requestTimeoutMs?: number;
   /** How long draining waits for open requests before it cancels them. Default: 25 seconds. */
@@ -57,6 +49,7 @@ export const HANDLER_OPTIONS: readonly (keyof HandlerOptions)[] = [
   'allowedOrigins',
   'basePath',
   'maxBodyBytes',
+  'responseStoreBytes',
   'requestTimeoutMs',
   'drainTimeoutMs',
   'logger',
@@ -65,16 +58,10 @@ export const HANDLER_OPTIONS: readonly (keyof HandlerOptions)[] = [
 /** Node's timers fire at once beyond this. */
 const LONGEST_TIMER_MS = 2 ** 31 - 1;
 
-/** A logger that writes JSON lines to stderr. @internal */
-export function stderrLogger(level = 'info'): Logger {
-  return pino({ level, timestamp: pino.stdTimeFunctions.isoTime }, process.stderr);
-}
-
 /** Checks the options, and fills in their defaults. @internal */
 export function settingsFrom(options: HandlerOptions) {
   checkOptionNames('the server options', options, HANDLER_OPTIONS);
   const { defaults = {}, basePath = '', logger = stderrLogger() } = options;
-  checkGenerationConfig(defaults);
   if (typeof basePath !== 'string' || !/^(\/[\w.~-]+)*\/?$/.test(basePath)) {
     throw invalidArgument(`basePath must be a path such as '/api/llm', got ${show(basePath)}`);
   }
@@ -84,19 +71,21 @@ export function settingsFrom(options: HandlerOptions) {
   return {
     modelName: checkName('modelName', options.modelName),
     embeddingModelName: checkName('embeddingModelName', options.embeddingModelName),
-    defaults,
+    defaults: checkGenerationConfig(defaults),
     apiKey: checkApiKey(options.apiKey),
     allowedHosts: checkList('allowedHosts', options.allowedHosts)?.map(hostName),
     allowedOrigins: checkList('allowedOrigins', options.allowedOrigins)?.map(origin) ?? [],
     basePath: basePath.replace(/\/$/, ''),
     maxBodyBytes: checkInteger('maxBodyBytes', options.maxBodyBytes ?? 4 << 20, 1, 256 << 20),
+    responseStoreBytes: checkInteger('responseStoreBytes', options.responseStoreBytes ?? 64 << 20),
     requestTimeoutMs: checkInteger('requestTimeoutMs', options.requestTimeoutMs ?? 600_000, 1, LONGEST_TIMER_MS),
     drainTimeoutMs: checkInteger('drainTimeoutMs', options.drainTimeoutMs ?? 25_000, 0, LONGEST_TIMER_MS),
-    logger: logger || stderrLogger('silent'),
+    logger: harmless(logger),
   };
 }
 
-function checkName(option: string, name: unknown): string | undefined {
+/** @internal */
+export function checkName(option: string, name: unknown): string | undefined {
   if (name === undefined || (typeof name === 'string' && name !== '')) return name;
   throw invalidArgument(`${option} must be a string that is not empty, got ${show(name)}`);
 }

@@ -1,46 +1,65 @@
-import { clientLeft, toApiError } from './api-error.js';
+import { type ApiError, clientLeft, toApiError } from './api-error.js';
 import type { Exchange } from './exchange.js';
+import { batched, jsonPieces } from './json-writer.js';
 
 /** Proxies close a connection that stays silent through a long wait or prompt. */
 const HEARTBEAT_MS = 15_000;
 
-const encoder = new TextEncoder();
+/** An event of the Responses or the Messages API, whose `type` is also its name in the stream. */
+export type NamedEvent = { type: string } & Record<string, unknown>;
 
-/**
- * Answers with server-sent events. They are made only as fast as the client reads them. An error after the first byte
- * becomes a last event with an `error` field, which OpenAI's clients throw.
- */
-export function eventStream(exchange: Exchange, events: AsyncIterator<object>): Response {
+/** How an API ends its streams. */
+export interface StreamEndings {
+  /** What follows the last event of a whole answer. */
+  done?: string;
+  /** The last events after a failure, when the status has been sent. */
+  failed(error: ApiError): object[];
+}
+
+/** OpenAI's clients throw an event that has an `error` field. */
+const COMPLETION_ENDINGS: StreamEndings = { done: 'data: [DONE]\n\n', failed: (error) => [error.body] };
+
+function frame(event: object): AsyncGenerator<string> {
+  const name = 'type' in event ? `event: ${event.type}\n` : '';
+  return batched([`${name}data: `], jsonPieces(event), ['\n\n']);
+}
+
+async function* frames(exchange: Exchange, events: AsyncIterable<object>, { done, failed }: StreamEndings) {
+  try {
+    for await (const event of events) {
+      await exchange.pace();
+      yield* frame(event);
+    }
+    exchange.end(200);
+    if (done) yield done;
+  } catch (cause) {
+    const error = toApiError(cause);
+    exchange.end(error.status, error);
+    for (const event of failed(error)) yield* frame(event);
+  }
+}
+
+/** Answers with server-sent events. They are made only as fast as the client reads them. */
+export function eventStream(exchange: Exchange, events: AsyncIterable<object>, endings = COMPLETION_ENDINGS): Response {
   exchange.signal.throwIfAborted();
   exchange.streaming = true;
+  const texts = frames(exchange, events, endings);
   let cancelled = false;
-
-  async function nextEvent(): Promise<{ data: string; last: boolean }> {
-    try {
-      exchange.signal.throwIfAborted();
-      const { done, value } = await events.next();
-      if (!done) return { data: JSON.stringify(value), last: false };
-      exchange.end(200);
-      return { data: '[DONE]', last: true };
-    } catch (cause) {
-      const error = toApiError(cause);
-      exchange.end(error.status, error);
-      return { data: JSON.stringify(error.body), last: true };
-    }
-  }
+  let betweenEvents = true;
 
   const body = new ReadableStream<Uint8Array>({
     start(controller) {
       const heartbeat = setInterval(() => {
-        if (controller.desiredSize) controller.enqueue(encoder.encode(': keep-alive\n\n'));
+        if (betweenEvents && controller.desiredSize) controller.enqueue(Buffer.from(': keep-alive\n\n'));
       }, HEARTBEAT_MS);
       exchange.signal.addEventListener('abort', () => clearInterval(heartbeat));
     },
     async pull(controller) {
-      const { data, last } = await nextEvent();
+      const { done, value } = await texts.next();
       if (cancelled) return;
-      controller.enqueue(encoder.encode(`data: ${data}\n\n`));
-      if (last) controller.close();
+      if (done) return controller.close();
+      betweenEvents = value.endsWith('\n\n');
+      controller.enqueue(Buffer.from(value));
     },
     cancel() {
       cancelled = true;

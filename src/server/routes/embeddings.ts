@@ -1,14 +1,26 @@
+import { z } from 'zod';
 import type { EmbeddingModel } from '../../model/embedding-model.js';
 import { badRequest } from '../api-error.js';
 import { readBody } from '../body.js';
-import { embeddingBody } from '../schemas.js';
-import type { Route } from '../served-model.js';
+import { integer, isString, listOf, modelName, oneOrList, optional } from '../fields.js';
+import { lazyList, numberList } from '../json-writer.js';
+import { LIMITS } from '../limits.js';
+import { modelFor, type Route } from '../route.js';
+
+const embeddingBody = z.object({
+  model: modelName,
+  // Clients that send ids have made them with OpenAI's tokenizer, in which they mean other words.
+  input: oneOrList(isString, listOf<string>(isString, 1, LIMITS.texts, 'strings; token ids are not supported')),
+  encoding_format: optional(z.enum(['float', 'base64'])),
+  dimensions: integer(1),
+});
 
 /** `POST /v1/embeddings` */
-export const embeddings: Route = async (exchange, { model, name }) => {
-  const { input, encoding_format: format, dimensions } = await readBody(exchange, embeddingBody);
+export const embeddings: Route = async (exchange, catalog) => {
+  const body = await readBody(exchange, embeddingBody);
+  const { input, encoding_format: format, dimensions } = body;
+  const { model, name } = modelFor(exchange, catalog, 'embedding', body.model);
   const embedder = model as EmbeddingModel;
-  // Cutting a vector short only works for a model that was trained for it.
   if (dimensions !== undefined && dimensions !== embedder.dimensions) {
     throw badRequest(`dimensions: this model's vectors have ${embedder.dimensions}, not ${dimensions}`, 'dimensions');
   }
@@ -17,10 +29,10 @@ export const embeddings: Route = async (exchange, { model, name }) => {
   return {
     object: 'list',
     model: name,
-    data: vectors.map((vector, index) => ({
+    data: lazyList(vectors, (vector, index) => ({
       object: 'embedding',
       index,
-      embedding: format === 'base64' ? base64(vector) : Array.from(vector),
+      embedding: format === 'base64' ? base64(vector) : numberList(vector),
     })),
     usage: { prompt_tokens: tokens, total_tokens: tokens },
   };

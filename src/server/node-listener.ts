@@ -1,0 +1,66 @@
+import type { IncomingMessage, OutgoingHttpHeaders, ServerResponse } from 'node:http';
+import { getRequestListener } from '@hono/node-server';
+import { invalidArgument } from '../errors/index.js';
+import { show } from '../errors/validate.js';
+
+/** A request of `node:http` or Express, or Fastify's wrapper of one. A body parser leaves what it read in `body`. */
+export type NodeRequest = (IncomingMessage | { raw: IncomingMessage }) & { body?: unknown };
+
+/** A response of `node:http` or Express, or Fastify's reply. */
+export type NodeResponse = ServerResponse | { raw: ServerResponse; hijack(): unknown; getHeaders(): object };
+
+/** What `http.createServer`, Express's `app.use` and Fastify's routes take. */
+export type NodeListener = (request: NodeRequest, response: NodeResponse) => Promise<void>;
+
+/** The adapter reads `rawBody` in place of the stream. */
+type Incoming = IncomingMessage & { rawBody?: unknown };
+
+/** The bytes of a body that a parser has already read off the socket. */
+function bytesOf(body: unknown): Buffer {
+  if (body instanceof Uint8Array || typeof body === 'string') return Buffer.from(body);
+  try {
+    return Buffer.from(JSON.stringify(body) ?? '');
+  } catch {
+    // It is nested too deeply to be written again. An empty body is refused as well.
+    return Buffer.alloc(0);
+  }
+}
+
+function unwrap(response: NodeResponse): ServerResponse {
+  if (!('hijack' in response)) return response;
+  // Fastify then leaves the answer to us, and would not send the headers that its hooks have set.
+  response.hijack();
+  for (const [name, value] of Object.entries(response.getHeaders() as OutgoingHttpHeaders)) {
+    if (value !== undefined) response.raw.setHeader(name, value);
+  }
+  return response.raw;
+}
+
+/**
+ * A handler as the `(request, response)` function of `node:http`, Express and Fastify. It also works behind a body
+ * parser, such as `express.json()`.
+ *
+ * @example
+ * app.use('/llm', toNodeListener(createHandler(model))); // an Express app
+ */
+export function toNodeListener(handler: (request: Request) => Promise<Response>): NodeListener {
+  if (typeof handler !== 'function')
+    throw invalidArgument(`expected a handler from createHandler, got ${show(handler)}`);
+  const listener = getRequestListener(
+    (request, { incoming }) => {
+      // The parser has inflated it too.
+      if (incoming.readableEnded) request.headers.delete('content-encoding');
+      return handler(request);
+    },
+    { overrideGlobalObjects: false },
+  );
+
+  return async (request, response) => {
+    const incoming: Incoming = 'raw' in request ? request.raw : request;
+    const outgoing = unwrap(response);
+    // A client that left during an earlier middleware has had its only `close` event, so nothing would cancel its work.
+    if (outgoing.destroyed) return;
+    if (incoming.readableEnded && !Buffer.isBuffer(incoming.rawBody)) incoming.rawBody = bytesOf(request.body);
+    await listener(incoming, outgoing);
+  };
+}
