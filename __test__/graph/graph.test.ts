@@ -135,6 +135,26 @@ test('a chain of 100,000 nodes overflows no stack', () => {
   expect([...graph.pageRank().values()].every((rank) => Math.abs(rank - 1e-5) < 1e-15)).toBe(true);
 });
 
+test('typed results hold whole handles, and ranks by row, after a place was used again', () => {
+  const graph = Graph.directed();
+  const [, second] = [graph.addNode(), graph.addNode()];
+  let first = 0;
+  for (let turn = 0; turn < 40; turn++) {
+    graph.removeNode(first);
+    first = graph.addNode();
+  }
+  graph.addEdge(first, second);
+  expect(first).toBeGreaterThan(2 ** 32);
+  for (const order of [graph.bfsArray(first), graph.dfsArray(first)]) {
+    expect(order).toEqual(Float64Array.of(first, second));
+  }
+  expect(graph.bfs(first)).toEqual([first, second]);
+  // With damping d, the source's rank is 1 / (2 + d).
+  const ranks = [expect.closeTo(0.4, 8), expect.closeTo(0.6, 8)];
+  expect([...graph.pageRankArray({ damping: 0.5 })]).toEqual(ranks);
+  expect(graph.pageRank({ damping: 0.5 }).get(first)).toEqual(ranks[0]);
+});
+
 test('an empty graph has empty answers', () => {
   const graph = Graph.directed();
   expect([graph.topologicalSort(), graph.connectedComponents(), [...graph.pageRank()]]).toEqual([[], [], []]);

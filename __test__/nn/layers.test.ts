@@ -49,6 +49,9 @@ describe('against PyTorch', () => {
   ])('%s', async (name, layer, call) => {
     expectClose(layer.forward(...call), t[name]);
     expectClose(await layer.forwardAsync(...call), layer.forward(...call), 0);
+    const out = DenseTensor.full(t[name].shape, Number.NaN);
+    expect(layer.forwardInto(out, ...call)).toBe(out);
+    expectClose(out, layer.forward(...call), 0);
   });
 
   test.each(readFixture('nn/cases.json').masks.map((rule, index) => [rule, index]))(
@@ -86,6 +89,12 @@ test('sparse attention equals dense attention under the same mask', () => {
   fc.assert(property, { seed: 3, numRuns: 60 });
 });
 
+test('softmaxInto gives the bits of softmax along any axis, whatever the output held', () => {
+  const out = DenseTensor.full(x.shape, Number.NaN);
+  for (const axis of [0, 1, -1]) expectClose(x.softmaxInto(out, axis), x.softmax(axis), 0);
+  expect(DenseTensor.zeros([0, 3]).softmaxInto(DenseTensor.zeros([0, 3])).shape).toEqual([0, 3]);
+});
+
 test('a sequence whose seq x seq scores would take 160 GB runs', () => {
   const seqLen = 200_000;
   const zeros = DenseTensor.zeros([1, 1, seqLen, 1]);
@@ -116,6 +125,10 @@ describe('refusals', () => {
   const wrong = DenseTensor.ones([2, 5, 7]);
   test.each([
     [() => new RMSNorm(t['norm.weight']).forward(wrong), ['RMSNorm', '[2, 5, 7]', '[24]']],
+    [() => new RMSNorm(t['norm.weight']).forwardInto(wrong, x), ['[2, 37, 24]', 'output of shape [2, 5, 7]']],
+    [() => new RMSNorm(t['norm.weight']).forwardInto(x.reshape(x.shape), x), ['shares its data']],
+    [() => rope.forwardInto(x.data, x), ['forwardInto', 'DenseTensor']],
+    [() => wrong.softmaxInto(wrong), ['shares its data']],
     [() => new RMSNorm(wq), ['RMSNorm', '[24, 40]']],
     [() => new RMSNorm(t['norm.weight'], -1), ['eps']],
     [() => new LayerNorm(t['norm.weight'], DenseTensor.ones([3])), ['LayerNorm', '[3]', '[24]']],

@@ -63,6 +63,7 @@ export async function makeWorkloads(sizes) {
   const { tokens, width, inner, heads, layers, vocabulary, promptTokens, newTokens, nodes, degree, tolerance } = sizes;
   const [x, w] = [tensor([tokens, width], 1), tensor([width, width], 2)];
   const norm = new RMSNorm(tensor([width], 2), 1e-6);
+  const out = DenseTensor.zeros(x.shape);
   const block = FeedForward.swiglu(tensor([width, inner], 2), tensor([width, inner], 3), tensor([inner, width], 4));
   const [q, k, v] = [1, 2, 3].map((salt) => tensor([1, heads, tokens, width / heads], salt));
   const attention = new SparseAttention(SparseMask.slidingWindow(tokens, tokens, true));
@@ -87,13 +88,17 @@ export async function makeWorkloads(sizes) {
   };
   const timingOnly = { ...floats, agreement: undefined };
   const onMap = { ours: 'f64, 1', theirs: 'f64, 1', agreement: 1e-6, digest: (result) => digest(result.values()) };
+  const search = { ...onMap, name: 'bfs', ours: 'exact, 1', theirs: 'exact, 1', digest: (order) => order.length };
+  const ranks = { ...onMap, name: 'pageRank', ours: `f64, ${threads}`, theirs: `f64, ${threads}` };
   const rows = `${tokens} x ${width}`;
   const llama = `${layers} layers of ${width}`;
   const network = `${nodes} nodes, ${nodes * degree} edges`;
   const list = [
     { ...floats, name: 'matmul', title: `matmul, ${rows} x ${width}`, variants: 2, run: () => x.matmul(w) },
     { ...floats, name: 'softmax', title: `softmax, ${rows}`, variants: 2, run: () => x.softmax(1) },
+    { ...floats, name: 'softmax', title: 'The same, by `softmaxInto`', variants: 2, run: () => x.softmaxInto(out, 1) },
     { ...floats, name: 'rmsNorm', title: `RMSNorm, ${rows}`, run: () => norm.forward(x) },
+    { ...floats, name: 'rmsNorm', title: 'The same, by `forwardInto`', run: () => norm.forwardInto(out, x) },
     { ...floats, name: 'feedForward', title: `SwiGLU, ${rows} x ${inner}`, run: () => block.forward(x) },
     { ...floats, name: 'attention', title: `causal attention, ${rows}`, run: () => attention.forward(q, k, v) },
     {
@@ -110,15 +115,11 @@ export async function makeWorkloads(sizes) {
       ...{ ...timingOnly, digest, name: 'generation', title: `generation, ${newTokens} more tokens` },
       run: () => streamTokens(model, prompt, newTokens),
     },
-    {
-      ...{ ...onMap, ours: 'exact, 1', theirs: 'exact, 1', digest: (order) => order.length },
-      ...{ name: 'bfs', title: `BFS, ${network}`, run: () => graph.bfs(start) },
-    },
+    { ...search, title: `BFS, ${network}`, run: () => graph.bfs(start) },
+    { ...search, title: 'The same, by `bfsArray`', run: () => graph.bfsArray(start) },
     { ...onMap, name: 'dijkstra', title: 'Dijkstra, the same graph', run: () => graph.dijkstra(start) },
-    {
-      ...{ ...onMap, ours: `f64, ${threads}`, theirs: `f64, ${threads}` },
-      ...{ name: 'pageRank', title: `PageRank, ${iterations} iterations`, run: () => graph.pageRank(ranking) },
-    },
+    { ...ranks, title: `PageRank, ${iterations} iterations`, run: () => graph.pageRank(ranking) },
+    { ...ranks, title: 'The same, by `pageRankArray`', run: () => graph.pageRankArray(ranking) },
   ];
   return { list, iterations, model, threads, kernel };
 }

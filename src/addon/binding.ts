@@ -37,14 +37,14 @@ export declare class NativeEvents {
 /** A graph. Work in the background shares it, and a change meanwhile goes to a copy. */
 export declare class NativeGraph {
   csr(incoming: boolean): NativeCsr
-  bfs(start: number): Array<number>
-  dfs(start: number): Array<number>
-  topologicalSort(): Array<number>
+  bfs(start: number): Float64Array
+  dfs(start: number): Float64Array
+  topologicalSort(): Float64Array
   dijkstra(source: number, weightFeature?: number | undefined | null): NodeValues
   shortestPath(source: number, target: number, weightFeature?: number | undefined | null): NativePath | null
   connectedComponents(): Array<Array<number>>
   stronglyConnectedComponents(): Array<Array<number>>
-  pageRank(options: NativePageRankOptions): NodeValues
+  pageRank(options: NativePageRankOptions): Float64Array
   sizes(): GraphSizes
   addNode(features: readonly number[]): number
   addEdge(source: number, target: number, features: readonly number[]): number
@@ -54,8 +54,8 @@ export declare class NativeGraph {
   setEdgeFeatures(edge: number, features: readonly number[]): void
   hasNode(node: number): boolean
   hasEdge(edge: number): boolean
-  nodes(): Array<number>
-  edges(): Array<number>
+  nodes(): Float64Array
+  edges(): Float64Array
   endpoints(edge: number): [number, number]
   features(node: number): Array<number>
   edgeFeatures(edge: number): Array<number>
@@ -79,6 +79,8 @@ export declare class NativeGraphTransformer {
 export declare class NativeLayer {
   /** Runs the layer. */
   forward(inputs: readonly RawTensor[], options: LayerOptions): RawTensor
+  /** Runs the layer, and writes the result to `out`. */
+  forwardInto(out: RawTensor, inputs: readonly RawTensor[], options: LayerOptions): void
   /** Runs the layer in the background. */
   forwardAsync(inputs: readonly RawTensor[], options: LayerOptions): Promise<RawTensor>
 }
@@ -111,8 +113,6 @@ export declare class NativeModel {
   generationDefaults(): string
   /** Turns [`Engine::gather`] on or off. */
   gather(isOn: boolean): void
-  /** See [`Engine::submit`]. `mode` is `generate`, `stream`, or `submit`, which also reports that it is queued. */
-  submit(prompt: NativePrompt, options: NativeGenerationOptions, mode: string, events: NativeEvents, id: number): NativeRequest
   /** See [`Engine::submit_forward`]. A cache goes with a batch of one. */
   forward(batch: Array<Uint32Array>, cache: NativeCache | undefined | null, events: NativeEvents, id: number): NativeRequest
   /** See [`Engine::create_cache`]. */
@@ -121,6 +121,8 @@ export declare class NativeModel {
   stats(): NativeStats
   /** Closes the engine at once, and resolves when its memory is freed. */
   dispose(): object
+  /** See [`Engine::submit`]. `mode` is `generate`, `stream`, or `submit`, which also reports that it is queued. */
+  submit(prompt: NativePrompt, options: NativeGenerationOptions, mode: string, events: NativeEvents, id: number): NativeRequest
 }
 
 /** A [`RequestHandle`]. The request is cancelled if this is collected. */
@@ -439,9 +441,9 @@ export interface NativeSummary {
 /** Nodes, and a number for each. */
 export interface NodeValues {
   /** Handles. */
-  nodes: Array<number>
+  nodes: Float64Array
   /** As many. */
-  values: Array<number>
+  values: Float64Array
 }
 
 /** LayerNorm if `centre` is set, otherwise RMSNorm. */
@@ -496,6 +498,9 @@ export declare function tensorRandn(shape: readonly number[], mean: number, std:
 
 /** Copies a range of one axis. */
 export declare function tensorSlice(tensor: RawTensor, axis: number, start: number, end: number): RawTensor
+
+/** Softmax, written to `out`. */
+export declare function tensorSoftmaxInto(out: RawTensor, tensor: RawTensor, axis: number): void
 
 /** Swaps two axes. */
 export declare function tensorTranspose(tensor: RawTensor, first: number, second: number): RawTensor

@@ -29,8 +29,17 @@ function weightFeature(options: WeightOptions, others: string[] = []): number | 
   return options.weightFeature === undefined ? undefined : checkInteger('weightFeature', options.weightFeature);
 }
 
-function byNode({ nodes, values }: { nodes: number[]; values: number[] }): Map<NodeHandle, number> {
-  return new Map(nodes.map((node, index) => [node, values[index] as number]));
+// Plain loops: `Array.from` and `new Map(entries)` go through iterators, and take several times as long.
+function listOf(handles: Float64Array): number[] {
+  const list = new Array<number>(handles.length);
+  for (let index = 0; index < handles.length; index++) list[index] = handles[index] as number;
+  return list;
+}
+
+function byNode(nodes: Float64Array, values: Float64Array): Map<NodeHandle, number> {
+  const map = new Map<NodeHandle, number>();
+  for (let index = 0; index < nodes.length; index++) map.set(nodes[index] as number, values[index] as number);
+  return map;
 }
 
 /**
@@ -135,12 +144,12 @@ export class Graph implements Iterable<NodeHandle> {
 
   /** The nodes in the order of insertion, except that a new node fills the gap of a removed one. */
   nodes(): NodeHandle[] {
-    return callNative(() => this.native.nodes());
+    return listOf(callNative(() => this.native.nodes()));
   }
 
   /** The edges, ordered as {@link nodes} are. */
   edges(): EdgeHandle[] {
-    return callNative(() => this.native.edges());
+    return listOf(callNative(() => this.native.edges()));
   }
 
   /** Iterates over {@link nodes}. */
@@ -218,22 +227,33 @@ export class Graph implements Iterable<NodeHandle> {
 
   /** The nodes that `start` reaches, in breadth-first order. Edges are followed in the order of {@link edges}. */
   bfs(start: NodeHandle): NodeHandle[] {
+    return listOf(this.bfsArray(start));
+  }
+
+  /** {@link bfs} without the cost of a plain array. */
+  bfsArray(start: NodeHandle): Float64Array {
     return callNative(() => this.native.bfs(checkNode(start)));
   }
 
   /** The nodes that `start` reaches, in depth-first preorder. */
   dfs(start: NodeHandle): NodeHandle[] {
+    return listOf(this.dfsArray(start));
+  }
+
+  /** {@link dfs} without the cost of a plain array. */
+  dfsArray(start: NodeHandle): Float64Array {
     return callNative(() => this.native.dfs(checkNode(start)));
   }
 
   /** All nodes, each before those that its edges lead to. A cycle is a `ConfigError` that names a node on it. */
   topologicalSort(): NodeHandle[] {
-    return callNative(() => this.native.topologicalSort());
+    return listOf(callNative(() => this.native.topologicalSort()));
   }
 
   /** The distance to each node that `source` reaches. A negative weight anywhere in the graph is a `ConfigError`. */
   dijkstra(source: NodeHandle, options: WeightOptions = {}): Map<NodeHandle, number> {
-    return callNative(() => byNode(this.native.dijkstra(checkNode(source), weightFeature(options))));
+    const { nodes, values } = callNative(() => this.native.dijkstra(checkNode(source), weightFeature(options)));
+    return byNode(nodes, values);
   }
 
   /** A shortest path by Dijkstra's algorithm, if there is one. */
@@ -254,13 +274,22 @@ export class Graph implements Iterable<NodeHandle> {
 
   /** PageRank on all cores. Ranks sum to 1: a node with no way out spreads its rank over all nodes. */
   pageRank(options: PageRankOptions = {}): Map<NodeHandle, number> {
+    const ranks = this.pageRankArray(options);
+    return byNode(
+      callNative(() => this.native.nodes()),
+      ranks,
+    );
+  }
+
+  /** The ranks of {@link pageRank} in the order of {@link nodes}, without the cost of a map. */
+  pageRankArray(options: PageRankOptions = {}): Float64Array {
     weightFeature(options, ['damping', 'tolerance', 'maxIterations', 'weighted']);
     const { damping, tolerance, maxIterations, weighted } = options;
     if (damping !== undefined) checkNumber('damping', damping, 0, 1);
     if (tolerance !== undefined) checkNumber('tolerance', tolerance, 0);
     if (maxIterations !== undefined) checkInteger('maxIterations', maxIterations, 1);
     if (weighted !== undefined) checkChoice('weighted', weighted, [true, false]);
-    return callNative(() => byNode(this.native.pageRank(options)));
+    return callNative(() => this.native.pageRank(options));
   }
 
   /** The graph in Graphviz's DOT language. */

@@ -188,6 +188,13 @@ export class DenseTensor {
     return DenseTensor.compute(() => native().tensorAlongAxis('softmax', this, along));
   }
 
+  /** {@link softmax} with no allocation: overwrites and returns `out`, another tensor of the same shape. */
+  softmaxInto(out: DenseTensor, axis = -1): DenseTensor {
+    const along = this.#axis('softmax', axis);
+    callNative(() => native().tensorSoftmaxInto(checkTensor('softmaxInto', out), this, along));
+    return out;
+  }
+
   /** Sums along `axis`. Without one, the sum of all values, which {@link item} reads. */
   sum(axis?: number, options?: ReduceOptions): DenseTensor {
     return this.#reduce('sum', axis, options);

@@ -1,7 +1,7 @@
 import { callNative, type LayerOptions, type NativeLayer, type NativeMatrix, native } from '../addon/index.js';
 import { invalidArgument } from '../errors/index.js';
 import { show } from '../errors/validate.js';
-import { DenseTensor } from './dense-tensor.js';
+import { checkTensor, DenseTensor } from './dense-tensor.js';
 import { QuantizedTensor } from './quantized-tensor.js';
 import { showShape } from './shape.js';
 
@@ -11,7 +11,7 @@ export type Weight = DenseTensor | QuantizedTensor;
 /** The checked arguments of one call. @internal */
 export type LayerCall = [inputs: readonly DenseTensor[], options: LayerOptions];
 
-/** What all layers have: `forward`, and its twin for large inputs. */
+/** What all layers have: `forward`, and its twins for loops and for large inputs. */
 export abstract class Layer<Arguments extends unknown[]> {
   readonly #layer: NativeLayer;
   /** Held so that the garbage collector goes on counting their memory. @internal */
@@ -29,6 +29,12 @@ export abstract class Layer<Arguments extends unknown[]> {
   /** Runs the layer. */
   forward(...call: Arguments): DenseTensor {
     return DenseTensor.compute(() => this.#layer.forward(...this.check(...call)));
+  }
+
+  /** {@link forward} with no allocation: overwrites and returns `out`, which has the result's shape and is no input. */
+  forwardInto(out: DenseTensor, ...call: Arguments): DenseTensor {
+    callNative(() => this.#layer.forwardInto(checkTensor('forwardInto', out), ...this.check(...call)));
+    return out;
   }
 
   /** {@link forward} off the main thread. It copies its inputs first, so they may change meanwhile. */

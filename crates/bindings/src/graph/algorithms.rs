@@ -6,7 +6,7 @@ use napi_derive::napi;
 use tokenloom_core::graph::{Direction, PageRankOptions};
 use tokenloom_core::tensor::Compute;
 
-use super::{NativeGraph, node_handles, node_id};
+use super::{NativeGraph, node_array, node_handles, node_id, numbers};
 use crate::boundary::guarded;
 use crate::nn::values::new_typed_array;
 
@@ -25,9 +25,9 @@ pub struct NativeCsr {
 #[napi(object)]
 pub struct NodeValues {
     /// Handles.
-    pub nodes: Vec<f64>,
+    pub nodes: Float64Array,
     /// As many.
-    pub values: Vec<f64>,
+    pub values: Float64Array,
 }
 
 /// A shortest path.
@@ -76,25 +76,27 @@ impl NativeGraph {
     }
 
     #[napi]
-    pub fn bfs(&self, start: f64) -> napi::Result<Vec<f64>> {
-        guarded(|| self.graph.bfs(node_id(start)).map(node_handles))
+    pub fn bfs(&self, env: &Env, start: f64) -> napi::Result<Float64Array> {
+        guarded(|| node_array(env, self.graph.bfs(node_id(start))?))
     }
 
     #[napi]
-    pub fn dfs(&self, start: f64) -> napi::Result<Vec<f64>> {
-        guarded(|| self.graph.dfs(node_id(start)).map(node_handles))
+    pub fn dfs(&self, env: &Env, start: f64) -> napi::Result<Float64Array> {
+        guarded(|| node_array(env, self.graph.dfs(node_id(start))?))
     }
 
     #[napi]
-    pub fn topological_sort(&self) -> napi::Result<Vec<f64>> {
-        guarded(|| self.graph.topological_sort().map(node_handles))
+    pub fn topological_sort(&self, env: &Env) -> napi::Result<Float64Array> {
+        guarded(|| node_array(env, self.graph.topological_sort()?))
     }
 
     #[napi]
-    pub fn dijkstra(&self, source: f64, weight_feature: Option<f64>) -> napi::Result<NodeValues> {
-        let distances = guarded(|| self.graph.dijkstra(node_id(source), index(weight_feature)))?;
-        let (nodes, values) = distances.into_iter().map(|(node, distance)| (node.0 as f64, distance)).unzip();
-        Ok(NodeValues { nodes, values })
+    pub fn dijkstra(&self, env: &Env, source: f64, weight_feature: Option<f64>) -> napi::Result<NodeValues> {
+        guarded(|| {
+            let reached = self.graph.dijkstra(node_id(source), index(weight_feature))?;
+            let nodes = numbers(env, reached.iter().map(|(node, _)| node.0 as f64))?;
+            Ok(NodeValues { nodes, values: numbers(env, reached.iter().map(|&(_, distance)| distance))? })
+        })
     }
 
     #[napi]
@@ -119,7 +121,7 @@ impl NativeGraph {
     }
 
     #[napi]
-    pub fn page_rank(&self, options: NativePageRankOptions) -> napi::Result<NodeValues> {
+    pub fn page_rank(&self, env: &Env, options: NativePageRankOptions) -> napi::Result<Float64Array> {
         let default = PageRankOptions::default();
         let options = PageRankOptions {
             damping: options.damping.unwrap_or(default.damping),
@@ -128,9 +130,6 @@ impl NativeGraph {
             weighted: options.weighted.unwrap_or(default.weighted),
             weight_feature: index(options.weight_feature),
         };
-        guarded(|| {
-            let values = self.graph.page_rank(&Compute::shared()?, options)?;
-            Ok(NodeValues { nodes: node_handles(self.graph.nodes()), values })
-        })
+        guarded(|| numbers(env, self.graph.page_rank(&Compute::shared()?, options)?.into_iter()))
     }
 }

@@ -6,14 +6,14 @@ pub mod transformer;
 use std::sync::Arc;
 
 use napi::Env;
-use napi::bindgen_prelude::ObjectFinalize;
+use napi::bindgen_prelude::{Float64Array, ObjectFinalize};
 use napi_derive::napi;
 use tokenloom_core::Result;
 use tokenloom_core::graph::{Direction, DotLabels, EdgeId, Graph, GraphArrays, NodeId};
 use tokenloom_core::transformer::nn::check_memory;
 
 use crate::boundary::guarded;
-use crate::nn::values::{RawTensor, ReportedBytes, create};
+use crate::nn::values::{RawTensor, ReportedBytes, create, new_typed_array};
 
 fn node_id(handle: f64) -> NodeId {
     NodeId(handle as u64)
@@ -29,6 +29,20 @@ fn node_handles(nodes: impl IntoIterator<Item = NodeId>) -> Vec<f64> {
 
 fn edge_handles(edges: impl IntoIterator<Item = EdgeId>) -> Vec<f64> {
     edges.into_iter().map(|edge| edge.0 as f64).collect()
+}
+
+/// A long list as a typed array. Node-API fills a plain array by one call for each element, which takes several times
+/// as long as a search of the graph.
+#[allow(unsafe_code, reason = "writes into a JavaScript array")]
+fn numbers(env: &Env, values: impl ExactSizeIterator<Item = f64>) -> Result<Float64Array> {
+    let mut array: Float64Array = new_typed_array(env, "Float64Array", values.len())?;
+    // SAFETY: the array is new, and no script has seen it yet.
+    unsafe { array.as_mut() }.iter_mut().zip(values).for_each(|(out, value)| *out = value);
+    Ok(array)
+}
+
+fn node_array(env: &Env, nodes: Vec<NodeId>) -> Result<Float64Array> {
+    numbers(env, nodes.into_iter().map(|node| node.0 as f64))
 }
 
 /// `out`, `in` or `both`.
@@ -168,13 +182,13 @@ impl NativeGraph {
     }
 
     #[napi]
-    pub fn nodes(&self) -> napi::Result<Vec<f64>> {
-        guarded(|| Ok(node_handles(self.graph.nodes())))
+    pub fn nodes(&self, env: &Env) -> napi::Result<Float64Array> {
+        guarded(|| node_array(env, self.graph.nodes().collect()))
     }
 
     #[napi]
-    pub fn edges(&self) -> napi::Result<Vec<f64>> {
-        guarded(|| Ok(edge_handles(self.graph.edges())))
+    pub fn edges(&self, env: &Env) -> napi::Result<Float64Array> {
+        guarded(|| numbers(env, edge_handles(self.graph.edges()).into_iter()))
     }
 
     #[napi(ts_return_type = "[number, number]")]

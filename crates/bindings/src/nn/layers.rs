@@ -13,7 +13,7 @@ use tokenloom_core::transformer::nn::{
 use tokenloom_core::transformer::sparse_attention::SparseMask;
 use tokenloom_core::{Result, error};
 
-use super::values::{RawTensor, ReportedBytes, compute, compute_in_background, create};
+use super::values::{RawTensor, ReportedBytes, compute, compute_in_background, compute_into, create};
 use crate::boundary::guarded;
 
 /// A packed weight. A layer's facade keeps these alive, so their memory stays reported for as long as it is used.
@@ -174,6 +174,19 @@ impl NativeLayer {
         options: LayerOptions,
     ) -> napi::Result<RawTensor> {
         compute(env, inputs, |inputs| self.layer.forward(inputs, options))
+    }
+
+    /// Runs the layer, and writes the result to `out`.
+    #[napi]
+    pub fn forward_into(
+        &self,
+        env: &Env,
+        out: RawTensor,
+        #[napi(ts_arg_type = "readonly RawTensor[]")] inputs: Vec<RawTensor>,
+        options: LayerOptions,
+    ) -> napi::Result<()> {
+        let cleared = !matches!(*self.layer, Layer::Norm(_));
+        compute_into(env, out, cleared, inputs, |inputs| self.layer.forward(inputs, options))
     }
 
     /// Runs the layer in the background.

@@ -5,7 +5,7 @@ use napi::bindgen_prelude::PromiseRaw;
 use napi_derive::napi;
 use tokenloom_core::tensor::{Arithmetic, DenseTensor, Reduction, fill_normal};
 
-use super::values::{RawTensor, compute, compute_in_background, create, named};
+use super::values::{RawTensor, compute, compute_in_background, compute_into, create, named};
 
 /// Normally distributed values.
 #[napi]
@@ -67,6 +67,12 @@ pub fn tensor_along_axis(env: &Env, operation: String, tensor: RawTensor, axis: 
         "softmax" => x[0].softmax(axis as usize),
         reduction => x[0].reduce(named(&Reduction::ALL, Reduction::name, reduction)?, axis as usize),
     })
+}
+
+/// Softmax, written to `out`.
+#[napi]
+pub fn tensor_softmax_into(env: &Env, out: RawTensor, tensor: RawTensor, axis: u32) -> napi::Result<()> {
+    compute_into(env, out, false, [tensor], |x| x[0].softmax(axis as usize))
 }
 
 /// Applies an activation function.

@@ -3,12 +3,15 @@
 //! A synchronous call reads JavaScript's arrays in place and writes into a new one. Memory that Rust handed over would
 //! be freed only when the event loop turns, so a long loop of tensor operations would pile it up.
 
+use std::cell::Cell;
+use std::ops::Range;
+
 use napi::Env;
 use napi::bindgen_prelude::{Float32Array, FromNapiValue, Function, JsObjectValue, PromiseRaw};
 use napi_derive::napi;
 use tokenloom_core::tensor::{DenseTensor, Storage};
 use tokenloom_core::transformer::nn::check_memory;
-use tokenloom_core::{Result, error};
+use tokenloom_core::{Result, ensure, error};
 
 use crate::boundary::{guarded, in_background};
 
@@ -39,12 +42,18 @@ pub(crate) fn new_typed_array<Array: FromNapiValue>(env: &Env, name: &str, len: 
 pub(crate) struct Collected<'env> {
     env: &'env Env,
     array: Float32Array,
+    /// The caller's array for the result, which the first allocation of its length takes.
+    spare: Cell<Option<Float32Array>>,
 }
 
 impl<'env> Collected<'env> {
+    fn new(env: &'env Env, array: Float32Array) -> Self {
+        Self { env, array, spare: Cell::new(None) }
+    }
+
     fn zeros(env: &'env Env, len: usize) -> Result<Self> {
         check_fits(len)?;
-        Ok(Self { env, array: new_typed_array(env, "Float32Array", len)? })
+        Ok(Self::new(env, new_typed_array(env, "Float32Array", len)?))
     }
 }
 
@@ -55,12 +64,19 @@ impl Storage for Collected<'_> {
 
     #[allow(unsafe_code, reason = "writes into a JavaScript array")]
     fn values_mut(&mut self) -> &mut [f32] {
-        // SAFETY: only results are written. They come from `zeros`, and no script has seen them yet.
+        // SAFETY: only results are written. They come from `zeros`, which no script has seen yet, or are an array
+        // that `compute_into` has found to overlap no input.
         unsafe { self.array.as_mut() }
     }
 
     fn zeros_beside(&self, len: usize) -> Result<Self> {
-        Self::zeros(self.env, len)
+        match self.spare.take() {
+            Some(array) if array.len() == len => Ok(Self::new(self.env, array)),
+            other => {
+                self.spare.set(other);
+                Self::zeros(self.env, len)
+            }
+        }
     }
 }
 
@@ -90,7 +106,7 @@ impl RawTensor {
 
     pub(crate) fn in_place(self, env: &Env) -> Result<DenseTensor<Collected<'_>>> {
         let shape: Vec<_> = self.shape.iter().map(|&length| length as usize).collect();
-        DenseTensor::new(Collected { env, array: self.data }, &shape)
+        DenseTensor::new(Collected::new(env, self.data), &shape)
     }
 
     pub(crate) fn copied(self, env: &Env) -> Result<DenseTensor<Copied>> {
@@ -128,6 +144,39 @@ pub(crate) fn compute<'env>(
     guarded(|| {
         let inputs = inputs.into_iter().map(|input| input.in_place(env)).collect::<Result<Vec<_>>>()?;
         Ok(RawTensor::new(work(&inputs)?, |values| values.array))
+    })
+}
+
+/// Like [`compute`], but into the caller's tensor. A new array costs more than a norm or a softmax that fills it.
+/// Those two write every value before they read it, and so do not need `out` to be `cleared` first.
+pub(crate) fn compute_into<'env>(
+    env: &'env Env,
+    out: RawTensor,
+    cleared: bool,
+    inputs: impl IntoIterator<Item = RawTensor>,
+    work: impl FnOnce(&[DenseTensor<Collected<'env>>]) -> Result<DenseTensor<Collected<'env>>>,
+) -> napi::Result<()> {
+    guarded(|| {
+        let mut out = out.in_place(env)?;
+        let (shape, place) = (out.shape().to_vec(), out.data().as_ptr_range());
+        let inputs = inputs.into_iter().map(|input| input.in_place(env)).collect::<Result<Vec<_>>>()?;
+        let is_apart = |read: Range<*const f32>| read.end <= place.start || place.end <= read.start;
+        let all_apart = inputs.iter().all(|input| is_apart(input.data().as_ptr_range()));
+        ensure!(all_apart, InvalidArgument, "the output shares its data with an input");
+        if cleared {
+            out.data_mut().fill(0.0);
+        }
+        let mut spare = Some(out.into_storage().array);
+        let lend = |input: DenseTensor<Collected<'env>>| {
+            let shape = input.shape().to_vec();
+            DenseTensor::new(Collected { spare: Cell::new(spare.take()), ..input.into_storage() }, &shape)
+        };
+        let result = work(&inputs.into_iter().map(lend).collect::<Result<Vec<_>>>()?)?;
+        let got = result.shape();
+        ensure!(got == shape, InvalidArgument, "a result of shape {got:?} does not fit an output of shape {shape:?}");
+        let is_there = result.data().is_empty() || result.data().as_ptr_range() == place;
+        ensure!(is_there, Internal, "the result was not written to the output");
+        Ok(())
     })
 }
 

@@ -29,9 +29,9 @@ impl Graph {
         let reached = breadth_first(csr, self.row_of(source)?, |row, entry| {
             distances[row] + weight(csr.edge_slot(entry)) == distances[csr.neighbors()[entry] as usize]
         });
-        let last = reached.iter().position(|&(row, _)| row == end);
-        let places = std::iter::successors(last, |&place| (place > 0).then(|| reached[place].1));
-        let mut path: Vec<_> = places.map(|place| self.views().nodes[reached[place].0]).collect();
+        let last = reached.iter().position(|&(row, _)| row as usize == end);
+        let places = std::iter::successors(last, |&place| (place > 0).then(|| reached[place].1 as usize));
+        let mut path: Vec<_> = places.map(|place| self.views().nodes[reached[place].0 as usize]).collect();
         path.reverse();
         Ok(last.map(|_| (path, distances[end])))
     }

@@ -5,16 +5,18 @@ use crate::{Result, ensure, error};
 
 /// The rows that `start` reaches through the entries that `follow(row, entry)` allows, nearest first. Each comes with
 /// the place, in the result, of the row that it was reached from.
-pub(super) fn breadth_first(csr: &Csr, start: usize, follow: impl Fn(usize, usize) -> bool) -> Vec<(usize, usize)> {
+pub(super) fn breadth_first(csr: &Csr, start: usize, follow: impl Fn(usize, usize) -> bool) -> Vec<(u32, u32)> {
     let mut seen = vec![false; csr.offsets().len()];
     seen[start] = true;
-    let (mut reached, mut place) = (vec![(start, 0)], 0);
-    while let Some(&(row, _)) = reached.get(place) {
+    // Narrow and never moved: in Node's process, fresh pages cost as much as the search.
+    let (mut reached, mut place) = (Vec::with_capacity(seen.len()), 0);
+    reached.push((start as u32, 0));
+    while let Some(row) = reached.get(place).map(|&(row, _)| row as usize) {
         for entry in csr.entries(row) {
             let neighbor = csr.neighbors()[entry] as usize;
             if !seen[neighbor] && follow(row, entry) {
                 seen[neighbor] = true;
-                reached.push((neighbor, place));
+                reached.push((neighbor as u32, place as u32));
             }
         }
         place += 1;
@@ -26,7 +28,8 @@ impl Graph {
     /// The nodes that `start` reaches, in breadth-first order. Edges are followed in the order of [`Self::edges`].
     pub fn bfs(&self, start: NodeId) -> Result<Vec<NodeId>> {
         let reached = breadth_first(self.csr(Direction::Outgoing), self.row_of(start)?, |_, _| true);
-        Ok(reached.into_iter().map(|(row, _)| self.views().nodes[row]).collect())
+        let nodes = &self.views().nodes;
+        Ok(reached.into_iter().map(|(row, _)| nodes[row as usize]).collect())
     }
 
     /// The nodes that `start` reaches, in depth-first preorder.
