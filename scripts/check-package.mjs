@@ -3,7 +3,7 @@
 //
 //   node scripts/check-package.mjs [CHECK...]      by default all of them
 import { rmSync } from 'node:fs';
-import { checkCpus, checkRuntimes } from './package-checks/hosts.mjs';
+import { checkCpus, checkFloor, checkRuntimes } from './package-checks/hosts.mjs';
 import { checkGit, checkRelease, checkTarball } from './package-checks/installs.mjs';
 import { checkQuality } from './package-checks/quality.mjs';
 import { scratch } from './package-checks/workspace.mjs';
@@ -12,6 +12,7 @@ const CHECKS = {
   release: checkRelease,
   tarball: checkTarball,
   quality: checkQuality,
+  floor: checkFloor,
   runtimes: checkRuntimes,
   cpus: checkCpus,
   git: checkGit,

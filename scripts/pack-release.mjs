@@ -39,7 +39,7 @@ if (built.length < (values.all ? platforms.length : 1)) {
 }
 
 mkdirSync(out, { recursive: true });
-const { scripts, devDependencies, ...manifest } = readManifest(root);
+const { scripts, devDependencies, devEngines, napi, ...manifest } = readManifest(root);
 // These are added here and never committed, because they name a version that is not yet published.
 manifest.optionalDependencies = {};
 for (const platform of built) {

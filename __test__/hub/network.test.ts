@@ -54,7 +54,8 @@ describe('a proxy', () => {
       NODE_EXTRA_CA_CERTS: join(folderWith({ 'ca.pem': tls.cert }), 'ca.pem'),
     };
     const script = `require('./dist/src/load/source.js').resolveSource('${REPO}')`;
-    expect((await promisify(execFile)(process.execPath, ['-e', script], { env })).stderr).toBe('');
+    const node = process.env.TOKENLOOM_NODE ?? process.execPath;
+    expect((await promisify(execFile)(node, ['-e', script], { env })).stderr).toBe('');
     expect(hub.fetched()).toEqual(Object.keys(FILES));
     expect(new Set(proxy.seen)).toEqual(new Set([hub.url, hub.storage].map((url) => `CONNECT ${new URL(url).host}`)));
     expect(hub.requests.filter(({ headers }) => headers['proxy-authorization'])).toEqual([]);

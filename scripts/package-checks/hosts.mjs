@@ -1,18 +1,32 @@
 // Other runtimes, a bundler, and older CPUs.
 import assert from 'node:assert/strict';
-import { join } from 'node:path';
-import { ANSWER, assertGenerates, install, installedRelease, model, PROMPT, run } from './workspace.mjs';
+import { readFileSync } from 'node:fs';
+import { delimiter, dirname, join } from 'node:path';
+import { ANSWER, assertGenerates, install, installedRelease, model, PROMPT, root, run } from './workspace.mjs';
 
 /** The executable of an npm package. Those of `node` and `bun` are put in place by their install scripts. */
 function executable(name, version) {
   return join(install(`${name}-${version}`, [`${name}@${version}`]), 'node_modules/.bin', name);
 }
 
+/** The oldest Node that `engines` admits. Every dependency must admit it too. */
+export function checkFloor() {
+  const { engines } = JSON.parse(readFileSync(join(root, 'package.json'), 'utf8'));
+  const version = `${engines.node.replace('>=', '')}.0`;
+  const node = executable('node', version);
+  assert.equal(run(root, node, ['--version']).trim(), `v${version}`);
+  const PATH = dirname(node) + delimiter + process.env.PATH;
+  const project = install('floor', ['--engine-strict', '--ignore-scripts', ...installedRelease().tarballs], { PATH });
+  assertGenerates(project, node, ['generate.mjs']);
+  assertGenerates(project, node, ['generate.cjs']);
+  const tests = ['compatibility/releases', 'hub/network'];
+  run(root, 'npx', ['vitest', 'run', '--project', 'offline', ...tests], { TOKENLOOM_NODE: node });
+  return `installs on Node ${version}, and runs every entry point, the command and a download through a proxy`;
+}
+
 export function checkRuntimes() {
   const { project } = installedRelease();
-  const node20 = process.version.startsWith('v20.') ? process.execPath : executable('node', '20');
   const runtimes = [
-    ['Node', node20],
     ['Node', executable('node', 'latest')],
     ['Bun', executable('bun', 'latest')],
   ];

@@ -64,6 +64,7 @@ export function installedRelease() {
       readdirSync(folder).find((name) => pattern.test(name)),
     );
   const tarball = find(/^tokenloom-\d/);
-  release = { tarball, project: install('release', ['--ignore-scripts', tarball, find(/^tokenloom-linux-x64-gnu-/)]) };
+  const tarballs = [tarball, find(/^tokenloom-linux-x64-gnu-/)];
+  release = { tarball, tarballs, project: install('release', ['--ignore-scripts', ...tarballs]) };
   return release;
 }
