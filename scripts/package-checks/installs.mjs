@@ -18,7 +18,8 @@ const ENTRY_POINTS = `
     for (const [key, value] of Object.entries(require(name))) assert.equal(imported[key], value, name + ' ' + key);
   }
   const handler = require('tokenloom/server').createHandler(new Promise(() => {}), { logger: false });
-  assert.match(await (await handler(new Request('http://localhost/'))).text(), /<title>tokenloom/);`;
+  assert.match(await (await handler(new Request('http://localhost/'))).text(), /<title>tokenloom/);
+  assert.match(await (await handler(new Request('http://localhost/metrics'))).text(), /# TYPE/);`;
 
 function checkProject(project) {
   assertGenerates(project, 'node', ['generate.mjs']);
