@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Cross-builds the kernel tests for 64-bit ARM and runs them under qemu: once on a CPU with `sdot`, once on one without.
+# Cross-builds the kernel tests for 64-bit ARM and runs them under qemu: on a CPU with `sdot` and i8mm, and on one with neither.
 # For Debian 12 on x86-64. It installs what is missing, which takes root or sudo. Arguments go to `cargo test`.
 set -euo pipefail
 cd "$(dirname "$0")/.."
@@ -45,7 +45,9 @@ fi
 targets_arm rustc || export RUSTC=$debian_rustc
 
 export CARGO_TARGET_AARCH64_UNKNOWN_LINUX_GNU_LINKER=aarch64-linux-gnu-gcc
-for cpu in max cortex-a53; do
+for machine in max:neon+sdot+i8mm cortex-a53:neon; do
+  cpu=${machine%:*}
+  export TOKENLOOM_TEST_BEST_KERNELS=${machine#*:}
   echo "Kernel tests on qemu-aarch64 -cpu $cpu"
   CARGO_TARGET_AARCH64_UNKNOWN_LINUX_GNU_RUNNER="qemu-aarch64 -L /usr/aarch64-linux-gnu -cpu $cpu" \
     cargo test --release -p tokenloom-core --no-default-features --test kernels --target "$triple" "$@"

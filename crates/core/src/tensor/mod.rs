@@ -10,6 +10,7 @@ mod packed;
 mod quantize;
 mod row_table;
 mod rows;
+mod self_check;
 mod shared_bytes;
 mod threads;
 

@@ -11,7 +11,7 @@ use super::{Compute, DType, Quantize, SharedBytes};
 use crate::{Result, ensure, error};
 
 /// Changes whenever the same weights would be packed or quantized into other bytes. All kernel sets share the layout.
-pub const PACKED_LAYOUT_VERSION: u32 = 1;
+pub const PACKED_LAYOUT_VERSION: u32 = 2;
 
 /// The type and size of a matrix whose rows are outputs and whose columns are inputs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -64,7 +64,7 @@ impl Staging {
     /// Quantizes the rows in `source`, each padded with zeros to whole blocks.
     fn quantize(&mut self, from: MatrixShape, to: Quantize) -> (&[u8], usize) {
         let (blocks, source_row_bytes) =
-            (from.cols.div_ceil(to.dtype().block_len()), from.cols * from.dtype.block_bytes());
+            (from.cols.div_ceil(to.dtype().block_len()), from.cols / from.dtype.block_len() * from.dtype.block_bytes());
         let row_bytes = blocks * to.dtype().block_bytes();
         self.floats.clear();
         self.floats.resize(blocks * to.dtype().block_len(), 0.0);
@@ -79,7 +79,7 @@ impl Staging {
 
 impl PackedMatrix {
     /// Packs a matrix in parallel. `read` fills its buffer with the row-major bytes of a few rows, so no copy of the
-    /// whole matrix is ever made. `quantize` applies to float types only.
+    /// whole matrix is ever made. `quantize` applies to float types and FP8 only.
     pub fn pack(
         compute: &Compute,
         shape: MatrixShape,
@@ -91,7 +91,7 @@ impl PackedMatrix {
 
     fn pack_from(compute: &Compute, shape: MatrixShape, quantize: Option<Quantize>, read: &ReadRows) -> Result<Self> {
         let (MatrixShape { dtype, rows, cols }, row_bytes) = (shape, shape.row_bytes()?);
-        let quantize = quantize.filter(|_| dtype.is_float());
+        let quantize = quantize.filter(|_| !dtype.is_integer());
         let packed_dtype = quantize.map_or(dtype, Quantize::dtype);
         let failure = OnceLock::new();
         let matrix = Self::filled(compute, MatrixShape { dtype: packed_dtype, rows, cols }, |range, panel| {
@@ -132,7 +132,8 @@ impl PackedMatrix {
         ensure!(fits, CorruptFile, "{len} bytes are not a packed matrix of {shape}");
         let aligned = panels.as_ptr().addr().is_multiple_of(LINE_BYTES);
         ensure!(aligned, CorruptFile, "packed weights must begin on a multiple of {LINE_BYTES} bytes");
-        let whole = shape.dtype.block_len() <= BLOCK || shape.cols.is_multiple_of(shape.dtype.block_len());
+        let whole = (shape.dtype.is_integer() && shape.dtype.block_len() == BLOCK)
+            || shape.cols.is_multiple_of(shape.dtype.block_len());
         ensure!(whole, CorruptFile, "the rows of a matrix of {shape} are no whole number of blocks");
         Ok(Self { shape, panel_bytes: panel_bytes(shape.dtype, shape.cols), panels })
     }
@@ -182,7 +183,7 @@ impl PackedMatrix {
 
     /// The memory that [`Self::pack`] would take; `usize::MAX` for an absurd shape.
     pub fn packed_bytes(shape: MatrixShape, quantize: Option<Quantize>) -> usize {
-        let dtype = quantize.filter(|_| shape.dtype.is_float()).map_or(shape.dtype, Quantize::dtype);
+        let dtype = quantize.filter(|_| !shape.dtype.is_integer()).map_or(shape.dtype, Quantize::dtype);
         panel_bytes(dtype, shape.cols).saturating_mul(shape.rows.div_ceil(LANES))
     }
 

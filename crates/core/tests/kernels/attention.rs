@@ -1,6 +1,6 @@
 use half::f16;
 use tokenloom_core::ErrorCode;
-use tokenloom_core::tensor::{AttentionPattern, Compute, DenseAttention, KvType};
+use tokenloom_core::tensor::{AttentionPattern, Compute, DenseAttention, KvType, PositionBias};
 
 use crate::{assert_close, bits, computes, random_values, rng};
 
@@ -116,6 +116,27 @@ fn a_query_has_the_same_bits_alone_in_a_chunk_or_in_a_batch_on_any_threads() {
             assert_eq!(bits(&twice), bits(&whole.repeat(2)));
         }
     }
+}
+
+#[test]
+fn a_bias_by_distance_reaches_dense_attention() {
+    let compute = Compute::new(Some(1)).unwrap();
+    let shape = DenseAttention {
+        heads: 1,
+        kv_heads: 1,
+        head_dim: 1,
+        queries: 3,
+        keys: 3,
+        scale: 1.0,
+        pattern: AttentionPattern::FULL,
+    };
+    let (values, mut out) = ([0.0, 0.0, 2f32.ln()], [0.0; 3]);
+    let mut run = |reach| {
+        let (bias, qkv) = (PositionBias { values: &values, reach }, [&[0.0; 3][..], &[0.0; 3], &[1.0, 2.0, 4.0]]);
+        compute.attend_dense_biased(KvType::F32, Some(bias), &[shape], qkv, &mut out).map_err(|error| error.code)
+    };
+    assert_eq!((run(2), run(1)), (Err(ErrorCode::InvalidArgument), Ok(())));
+    assert_close(&out, &[13.0 / 5.0, 11.0 / 4.0, 7.0 / 3.0], 1e-6, "later keys count double");
 }
 
 #[test]

@@ -72,6 +72,18 @@ fn assert_close(actual: &[f32], expected: &[f64], tolerance: f64, case: impl std
 }
 
 #[test]
+fn every_set_passes_its_check_and_one_that_fails_gives_way() {
+    let sets = KernelSet::available();
+    for (index, &set) in sets.iter().enumerate().skip(1) {
+        assert_eq!(set.or_fallback(KernelSet::agrees_with_scalar), (set, None));
+        let (chosen, warning) = set.or_fallback(|other| other != set);
+        assert_eq!(chosen, sets[index - 1]);
+        assert!(warning.unwrap().contains(&format!("the {set} kernels give wrong results")));
+        assert_eq!(set.or_fallback(|_| false).0, KernelSet::SCALAR);
+    }
+}
+
+#[test]
 fn kernel_sets_are_found_by_name() {
     let sets = KernelSet::available();
     println!("kernel sets: {sets:?}");
@@ -80,6 +92,10 @@ fn kernel_sets_are_found_by_name() {
     }
     if cfg!(target_arch = "aarch64") {
         assert_eq!(sets.last().unwrap().name(), "neon");
+    }
+    // Under an emulator, a set that went unnoticed would go untested.
+    if let Ok(expected) = std::env::var("TOKENLOOM_TEST_BEST_KERNELS") {
+        assert_eq!(sets.last().unwrap().to_string(), expected);
     }
     let foreign = if cfg!(target_arch = "aarch64") { "avx2" } else { "neon" };
     assert!(KernelSet::named(foreign).unwrap_err().message.contains(foreign));

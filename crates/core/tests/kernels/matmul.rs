@@ -60,8 +60,10 @@ fn every_format_matches_f64_around_every_tile_edge() {
 #[test]
 fn the_largest_levels_and_inputs_overflow_nothing() {
     let (mut rng, computes) = (rng(2), computes(1));
-    for dtype in DType::ALL.into_iter().filter(|dtype| !dtype.is_float()) {
-        for (fill, value) in [(0xff, 1.0), (0xff, -1.0), (0x80, -1.0), (0x7f, 1.0), (0x11, 0.0)] {
+    for dtype in DType::ALL.into_iter().filter(|dtype| dtype.is_integer()) {
+        for (fill, value) in
+            [(0xff, 1.0), (0xff, -1.0), (0x80, -1.0), (0x7f, 1.0), (0x77, -1.0), (0x00, 1.0), (0x11, 0.0)]
+        {
             let weights = Weights::new(&mut rng, dtype, 16, 256, Some(fill));
             let matrix = weights.pack(&computes[0]);
             for (compute, tokens) in computes.iter().flat_map(|compute| [(compute, 1), (compute, 10)]) {
@@ -85,7 +87,7 @@ fn simd_sets_agree_with_the_scalar_set_on_ordinary_inputs() {
         let exact: Vec<_> = weights.multiply(&input).into_iter().enumerate().map(biased).collect();
         let scalar = multiply(&computes[0], &input, &matrix, Some(&bias));
         // An input moves by at most 1/254 of its block's largest, and the errors mostly cancel.
-        assert_product(&scalar, &exact, if dtype.is_float() { 2e-6 } else { 2e-3 }, dtype);
+        assert_product(&scalar, &exact, if dtype.is_integer() { 2e-3 } else { 2e-6 }, dtype);
         let scalar: Vec<_> = scalar.iter().zip(&exact).map(|(sum, (_, size))| (f64::from(*sum), *size)).collect();
         for compute in &computes[1..] {
             let tolerance = if dtype == DType::BF16 && compute.kernels().has_bf16_dot() { 1e-3 } else { 2e-6 };
@@ -107,7 +109,7 @@ fn a_token_has_the_same_bits_in_any_batch_on_any_threads() {
             let matrix = Weights::new(&mut rng, dtype, 70, 256, None).pack(alone);
             let input = random_values(&mut rng, 35 * 256, 2.0);
             let one_by_one: Vec<f32> = input.chunks(256).flat_map(|row| multiply(alone, row, &matrix, None)).collect();
-            for tokens in [2, 3, 5, 13, 35] {
+            for tokens in [2, 3, 5, 6, 7, 13, 35] {
                 let batch = multiply(&together, &input[..tokens * 256], &matrix, None);
                 assert_eq!(bits(&batch), bits(&one_by_one[..tokens * 70]), "{:?} {dtype:?}", alone.kernels());
             }
@@ -122,7 +124,7 @@ fn sixteen_bit_activations_are_nearly_exact_and_the_same_in_any_batch() {
     for compute in computes(2) {
         for dtype in DType::ALL {
             // A second format beside each one, as files mix them.
-            let weights = [dtype, DType::ALL[(dtype as usize + 14) % 15]]
+            let weights = [dtype, DType::ALL[(dtype as usize + 14) % DType::ALL.len()]]
                 .map(|dtype| Weights::new(&mut rng, dtype, 35, 256, None));
             let matrices = weights.each_ref().map(|weights| weights.pack(&compute));
             let input = random_values(&mut rng, 15 * 256, 3.0);
@@ -228,7 +230,14 @@ fn packing_loses_nothing_and_stays_compact() {
         }
         assert_eq!(matrix.bytes(), PackedMatrix::packed_bytes(weights.shape, None));
         let packed = PackedMatrix::packed_bytes(MatrixShape { dtype, rows: 64, cols: 512 }, None);
-        assert!(packed as f64 <= 1.04 * (64 * dtype.row_bytes(512).unwrap()) as f64, "{dtype:?}");
+        let most = match dtype {
+            DType::Iq3S | DType::Iq3Xxs => 4.3125,
+            DType::Iq2Xxs | DType::Iq2Xs | DType::Iq2S | DType::Iq1M => 3.5625,
+            DType::Iq1S => 2.3125,
+            DType::Tq1_0 | DType::Tq2_0 | DType::Q1_0 | DType::Q2_0 => 2.5,
+            _ => 1.04 * 8.0 * dtype.block_bytes() as f64 / dtype.block_len() as f64,
+        };
+        assert!(8.0 * packed as f64 / (64.0 * 512.0) <= most, "{dtype:?} takes over {most} bits a weight");
     }
 }
 

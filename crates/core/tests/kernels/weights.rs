@@ -8,13 +8,16 @@ use rand::rngs::SmallRng;
 use tokenloom_core::Result;
 use tokenloom_core::tensor::{Compute, DType, MatrixShape, PackedMatrix};
 
-/// Where a block keeps its f16 scales. Any other byte may hold anything.
+/// Where a block keeps its f16 scales. Other kinds of scale are set apart, and the other bytes may hold anything.
 fn scale_offsets(dtype: DType) -> &'static [usize] {
     match dtype {
         DType::Q4_1 | DType::Q5_1 | DType::Q4K | DType::Q5K => &[0, 2],
         DType::Q2K => &[80, 82],
         DType::Q3K => &[108],
         DType::Q6K => &[208],
+        DType::Tq1_0 => &[52],
+        DType::Tq2_0 => &[64],
+        DType::Mxfp4 | DType::Iq1M | DType::F8Scaled => &[],
         _ => &[0],
     }
 }
@@ -38,6 +41,13 @@ impl Weights {
                 _ => {
                     if fill.is_none() {
                         rng.fill(block);
+                    }
+                    match dtype {
+                        DType::Mxfp4 => block[0] = rng.random_range(115..124),
+                        // The highest bits of its f16 scale.
+                        DType::Iq1M => block[55] = block[55] & 0x8f | 0x10,
+                        DType::F8Scaled => block[..4].copy_from_slice(&(value / 400.0).to_le_bytes()),
+                        _ => {}
                     }
                     for &at in scale_offsets(dtype) {
                         block[at..at + 2].copy_from_slice(&f16::from_f32(rng.random_range(-0.01..0.01)).to_le_bytes());

@@ -2,7 +2,7 @@
 
 use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
-use tokenloom_core::tensor::{DType, PackedMatrix, Quantize};
+use tokenloom_core::tensor::{DType, MatrixShape, PackedMatrix, Quantize};
 use tokenloom_core::transformer::files::TensorFiles;
 
 use crate::{fixture, one_thread};
@@ -15,9 +15,9 @@ fn rows_of(matrix: &PackedMatrix) -> Vec<f32> {
 
 #[test]
 fn every_type_has_exactly_the_values_of_the_gguf_package() {
-    let blocks = TensorFiles::open_file(&fixture("blocks.gguf")).unwrap();
-    let reference = TensorFiles::open_file(&fixture("blocks.safetensors")).unwrap();
-    for dtype in DType::ALL {
+    let blocks = TensorFiles::open_file(&fixture("../../blocks/blocks.gguf")).unwrap();
+    let reference = TensorFiles::open_file(&fixture("../../blocks/blocks.safetensors")).unwrap();
+    for dtype in DType::ALL.into_iter().filter(|dtype| *dtype != DType::F8Scaled) {
         let name = dtype.name();
         let (shape, expected) = reference.tensor(name).unwrap();
         assert!(blocks.tensor(name).unwrap().1 == expected, "{name} from the file");
@@ -25,6 +25,25 @@ fn every_type_has_exactly_the_values_of_the_gguf_package() {
         assert_eq!(packed.dtype(), dtype);
         assert!(rows_of(&packed) == expected, "{name} once packed");
     }
+}
+
+#[test]
+fn scaled_fp8_has_exactly_the_values_of_the_gguf_package() {
+    let reference = TensorFiles::open_file(&fixture("../../blocks/blocks.safetensors")).unwrap();
+    let codes: Vec<u8> = (0..=255).filter(|code| code & 127 != 127).chain([0, 0]).collect();
+    let row = |scale: f32| codes.chunks(32).flat_map(move |codes| [&scale.to_le_bytes(), codes].concat());
+    let bytes: Vec<u8> = [1.0, 0.0123].into_iter().flat_map(row).collect();
+    let pack = |quantize| {
+        let shape = MatrixShape { dtype: DType::F8Scaled, rows: 2, cols: 256 };
+        let read = |_, out: &mut [u8]| {
+            out.copy_from_slice(&bytes);
+            Ok(())
+        };
+        rows_of(&PackedMatrix::pack(&one_thread(), shape, quantize, read).unwrap())
+    };
+    let expected = reference.tensor("F8_SCALED").unwrap().1;
+    assert!(pack(None) == expected);
+    assert!(pack(Some(Quantize::Int8)) == quantized(&expected, Quantize::Int8));
 }
 
 fn quantized(values: &[f32], quantize: Quantize) -> Vec<f32> {

@@ -1,6 +1,6 @@
 //! Attention over keys and values that are not in a cache. They are paged on the way in.
 
-use super::{AttentionPattern, AttentionScratch, KvLayout, KvType, PAGE_TOKENS, PagedAttention, Queries};
+use super::{AttentionPattern, AttentionScratch, KvLayout, KvType, PAGE_TOKENS, PagedAttention, PositionBias, Queries};
 use crate::tensor::Compute;
 use crate::tensor::buffer::Buffer;
 use crate::{Result, ensure};
@@ -43,12 +43,33 @@ impl Compute {
         &self,
         kv_type: KvType,
         sequences: &[DenseAttention],
+        qkv: [&[f32]; 3],
+        out: &mut [f32],
+    ) -> Result<()> {
+        self.attend_dense_biased(kv_type, None, sequences, qkv, out)
+    }
+
+    /// Like [`Self::attend_dense_as`], with a bias on the scores.
+    pub fn attend_dense_biased(
+        &self,
+        kv_type: KvType,
+        bias: Option<PositionBias>,
+        sequences: &[DenseAttention],
         [q, k, v]: [&[f32]; 3],
         out: &mut [f32],
     ) -> Result<()> {
         let Some(&first) = sequences.first() else { return Ok(()) };
         check(sequences, [q.len(), out.len()], [k.len(), v.len()])?;
         let DenseAttention { heads, kv_heads, head_dim, scale, pattern, .. } = first;
+        if let Some(PositionBias { values, reach }) = bias {
+            let fits = reach < values.len() && (2 * reach + 1).checked_mul(heads) == Some(values.len());
+            ensure!(
+                fits,
+                InvalidArgument,
+                "attention: {} biases do not fit {heads} heads and a reach of {reach}",
+                values.len()
+            );
+        }
         let layout = KvLayout::plain(kv_type, head_dim);
 
         // The rows of `k` in each page, and each sequence's first page.
@@ -81,7 +102,7 @@ impl Compute {
             pattern,
             page: &page,
             sink_logits: None,
-            bias: None,
+            bias,
         };
         attention.run(self, queries, q, out, &mut AttentionScratch::default());
         Ok(())

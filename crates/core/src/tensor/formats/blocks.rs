@@ -1,15 +1,16 @@
-//! Reads GGUF's block formats into one common form. This is the only file that knows their bit layouts.
+//! Reads GGUF's block formats into one common form. Only this file and `lattices.rs` know their bit layouts.
 
 use half::f16;
 
-use super::{DType, Packing};
+use super::{DType, Packing, Scales, lattices};
 
-/// One block of any quantized format. A weight is `scale * sub_scale * (level - zero) + min * sub_min`, where the
-/// format's [`Packing`] says which of the terms exist.
+/// One block of any quantized format. A weight is `factor * scale * sub_scale * (level - zero) + min * sub_min`,
+/// where the format's [`Packing`] says which of the terms exist.
 #[derive(Clone)]
 pub(crate) struct Block {
     pub scale: f16,
     pub min: f16,
+    /// Or the bits of [`Scales::Exponent`].
     pub sub_scales: [i8; 16],
     pub sub_mins: [u8; 16],
     /// Unsigned, one to a weight, in the weights' order.
@@ -23,8 +24,24 @@ impl Default for Block {
 }
 
 #[inline(always)]
-fn half_at(bytes: &[u8], at: usize) -> f16 {
+pub(super) fn half_at(bytes: &[u8], at: usize) -> f16 {
     f16::from_le_bytes([bytes[at], bytes[at + 1]])
+}
+
+/// Gives each bit a byte of its own.
+#[inline(always)]
+pub(super) fn bits_to_bytes(bits: u8) -> u64 {
+    // Byte i keeps bit i of its copy, and the addition carries that bit to the top of the byte.
+    let kept = (u64::from(bits) * 0x0101_0101_0101_0101) & 0x8040_2010_0804_0201;
+    ((kept + 0x7f7f_7f7f_7f7f_7f7f) >> 7) & 0x0101_0101_0101_0101
+}
+
+/// Each byte is a fraction of 256 whose digits in base 3 are weights. All bytes give their first, then their next.
+#[inline(always)]
+fn spread_digits(bytes: &[u8], out: &mut [u8]) {
+    for (out, power) in out.chunks_exact_mut(bytes.len()).zip([1, 3, 9, 27, 81]) {
+        out.iter_mut().zip(bytes).for_each(|(out, byte)| *out = ((u16::from(byte.wrapping_mul(power)) * 3) >> 8) as u8);
+    }
 }
 
 /// Adds `BITS`-wide fields to `out` at bit `to`. Each run of `RUN` bytes gives its lowest fields first, then the next.
@@ -58,10 +75,7 @@ impl Block {
                 spread::<4, 16>(nibbles, quants, 0);
                 if matches!(dtype, DType::Q5_0 | DType::Q5_1) {
                     for (quants, fifth_bits) in quants.as_chunks_mut::<8>().0.iter_mut().zip(&head[head.len() - 4..]) {
-                        // Byte i keeps bit i of its copy, and the addition carries that bit to the top of the byte.
-                        let kept = (u64::from(*fifth_bits) * 0x0101_0101_0101_0101) & 0x8040_2010_0804_0201;
-                        let tops = (kept + 0x7f7f_7f7f_7f7f_7f7f) & 0x8080_8080_8080_8080;
-                        *quants = (u64::from_le_bytes(*quants) | (tops >> 3)).to_le_bytes();
+                        *quants = (u64::from_le_bytes(*quants) | bits_to_bytes(*fifth_bits) << 4).to_le_bytes();
                     }
                 }
             }
@@ -113,18 +127,52 @@ impl Block {
                 spread::<2, 1>(&bytes[2..4], &mut scales, 4);
                 self.sub_scales = scales.map(|scale| scale as i8 - 32);
             }
-            DType::F32 | DType::F16 | DType::BF16 => unreachable!("float types have no blocks"),
+            DType::Mxfp4 => {
+                self.sub_scales[0] = bytes[0] as i8;
+                spread::<4, 16>(&bytes[1..], quants, 0);
+            }
+            DType::Tq1_0 => {
+                self.scale = half_at(bytes, 52);
+                spread_digits(&bytes[..32], &mut quants[..160]);
+                spread_digits(&bytes[32..48], &mut quants[160..240]);
+                spread_digits(&bytes[48..52], &mut quants[240..]);
+            }
+            DType::Tq2_0 => {
+                self.scale = half_at(bytes, 64);
+                spread::<2, 32>(&bytes[..64], quants, 0);
+            }
+            DType::Q1_0 => {
+                self.scale = half_at(bytes, 0);
+                for (quants, bits) in quants.as_chunks_mut().0.iter_mut().zip(&bytes[2..]) {
+                    *quants = (bits_to_bytes(*bits) << 1).to_le_bytes();
+                }
+            }
+            DType::Q2_0 => {
+                self.scale = half_at(bytes, 0);
+                spread::<2, 1>(&bytes[2..], quants, 0);
+            }
+            DType::Iq3S | DType::Iq3Xxs | DType::Iq2Xxs | DType::Iq2Xs | DType::Iq2S | DType::Iq1S | DType::Iq1M => {
+                lattices::decode(self, dtype, bytes)
+            }
+            DType::F32 | DType::F16 | DType::BF16 | DType::F8Scaled => unreachable!("these have no levels"),
         }
     }
 
     /// Writes the block's first `out.len()` weights.
+    #[inline(always)]
     pub fn dequantize(&self, packing: Packing, out: &mut [f32]) {
         for (group, (out, quants)) in out.chunks_mut(packing.group).zip(self.quants.chunks(packing.group)).enumerate() {
-            let (mut scale, mut min) = (self.scale.to_f32(), self.min.to_f32());
-            if packing.two_level {
-                scale *= f32::from(self.sub_scales[group]);
-                min *= f32::from(self.sub_mins[group]);
-            }
+            let (scale, min, sub_scale) =
+                (self.scale.to_f32() * packing.factor, self.min.to_f32(), self.sub_scales[group]);
+            let (scale, min) = match packing.scales {
+                Scales::Half => (scale, min),
+                Scales::TwoLevel => (scale * f32::from(sub_scale), min * f32::from(self.sub_mins[group])),
+                // In f64, because the powers at both ends are no normal f32.
+                Scales::Exponent => {
+                    let power = f64::from_bits((u64::from(sub_scale as u8) + 1023 - 127) << 52);
+                    ((power * f64::from(packing.factor)) as f32, min)
+                }
+            };
             for (out, &quant) in out.iter_mut().zip(quants) {
                 let level = packing.levels.map_or(quant, |levels| levels[usize::from(quant)]);
                 let value = scale * (i32::from(level) - packing.zero) as f32;

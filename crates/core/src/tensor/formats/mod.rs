@@ -1,12 +1,19 @@
 //! The number formats of weights, as files store them.
 
 mod blocks;
+mod lattices;
+mod packing;
 mod panel;
+pub(crate) mod planes;
 
 pub(crate) use blocks::Block;
-pub(crate) use panel::{BLOCK, Packing, byte_mask, pack_panel, panel_bytes, read_row};
+pub(crate) use packing::{Packing, Scales};
+pub(crate) use panel::{float_block_bytes, pack_panel, panel_bytes, read_row};
 
 use half::{bf16, f16};
+
+/// Columns in a block of a panel, and of the activations that it meets.
+pub(crate) const BLOCK: usize = 32;
 
 /// A float type, or one of GGUF's block formats.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -27,13 +34,30 @@ pub enum DType {
     Q6K,
     Iq4Nl,
     Iq4Xs,
+    Mxfp4,
+    Iq3S,
+    Iq3Xxs,
+    Iq2Xxs,
+    Iq2Xs,
+    Iq2S,
+    Iq1S,
+    Iq1M,
+    Tq1_0,
+    Tq2_0,
+    Q1_0,
+    Q2_0,
+    /// Not GGUF's: an f32 scale and 32 bytes of FP8 (E4M3).
+    F8Scaled,
 }
 
 impl DType {
     /// Every type, in the order of declaration.
-    pub const ALL: [Self; 15] = {
+    pub const ALL: [Self; 28] = {
         use DType::*;
-        [F32, F16, BF16, Q4_0, Q4_1, Q5_0, Q5_1, Q8_0, Q2K, Q3K, Q4K, Q5K, Q6K, Iq4Nl, Iq4Xs]
+        [
+            F32, F16, BF16, Q4_0, Q4_1, Q5_0, Q5_1, Q8_0, Q2K, Q3K, Q4K, Q5K, Q6K, Iq4Nl, Iq4Xs, Mxfp4, Iq3S, Iq3Xxs,
+            Iq2Xxs, Iq2Xs, Iq2S, Iq1S, Iq1M, Tq1_0, Tq2_0, Q1_0, Q2_0, F8Scaled,
+        ]
     };
 
     /// Name, weights in a block, bytes in a block.
@@ -54,6 +78,19 @@ impl DType {
             Self::Q6K => ("Q6_K", 256, 210),
             Self::Iq4Nl => ("IQ4_NL", 32, 18),
             Self::Iq4Xs => ("IQ4_XS", 256, 136),
+            Self::Mxfp4 => ("MXFP4", 32, 17),
+            Self::Iq3S => ("IQ3_S", 256, 110),
+            Self::Iq3Xxs => ("IQ3_XXS", 256, 98),
+            Self::Iq2Xxs => ("IQ2_XXS", 256, 66),
+            Self::Iq2Xs => ("IQ2_XS", 256, 74),
+            Self::Iq2S => ("IQ2_S", 256, 82),
+            Self::Iq1S => ("IQ1_S", 256, 50),
+            Self::Iq1M => ("IQ1_M", 256, 56),
+            Self::Tq1_0 => ("TQ1_0", 256, 54),
+            Self::Tq2_0 => ("TQ2_0", 256, 66),
+            Self::Q1_0 => ("Q1_0", 128, 18),
+            Self::Q2_0 => ("Q2_0", 64, 18),
+            Self::F8Scaled => ("F8_SCALED", 32, 36),
         }
     }
 
@@ -77,6 +114,11 @@ impl DType {
         self.block_len() == 1
     }
 
+    /// Whether weights are whole numbers under their scales, and so meet inputs that are rounded to bytes.
+    pub const fn is_integer(self) -> bool {
+        !self.is_float() && !matches!(self, Self::F8Scaled)
+    }
+
     /// Bytes in a row of `cols` weights, or `None` if those are no whole number of blocks, or too many.
     pub fn row_bytes(self, cols: usize) -> Option<usize> {
         (cols / self.block_len()).checked_mul(self.block_bytes()).filter(|_| cols.is_multiple_of(self.block_len()))
@@ -89,6 +131,14 @@ impl DType {
             Self::F32 => convert(bytes, out, f32::from_le_bytes),
             Self::F16 => convert(bytes, out, |bytes| f16::from_le_bytes(bytes).to_f32()),
             Self::BF16 => convert(bytes, out, |bytes| bf16::from_le_bytes(bytes).to_f32()),
+            Self::F8Scaled => {
+                for (bytes, out) in bytes.chunks_exact(self.block_bytes()).zip(out.chunks_exact_mut(BLOCK)) {
+                    let scale: f32 = bytemuck::pod_read_unaligned(&bytes[..4]);
+                    convert(&bytes[4..], out, |[byte]| {
+                        f16::from_bits(e4m3_as_f16(byte)).to_f32() * E4M3_FACTOR * scale
+                    });
+                }
+            }
             _ => {
                 let mut block = Block::default();
                 for (bytes, out) in bytes.chunks_exact(self.block_bytes()).zip(out.chunks_exact_mut(self.block_len())) {
@@ -100,6 +150,15 @@ impl DType {
     }
 }
 
+/// What [`e4m3_as_f16`] is too small by, since the exponents have different biases.
+pub(crate) const E4M3_FACTOR: f32 = 256.0;
+
+/// The bits of an FP8 number, moved to their places in an f16. Its NaN becomes a number just past the largest.
+#[inline]
+pub(crate) const fn e4m3_as_f16(byte: u8) -> u16 {
+    ((byte as i8 as u16) << 7) & 0xbfff
+}
+
 fn convert<const WIDTH: usize>(bytes: &[u8], out: &mut [f32], to_f32: impl Fn([u8; WIDTH]) -> f32) {
     for (out, bytes) in out.iter_mut().zip(bytes.as_chunks().0) {
         *out = to_f32(*bytes);
@@ -109,7 +168,7 @@ fn convert<const WIDTH: usize>(bytes: &[u8], out: &mut [f32], to_f32: impl Fn([u
 /// Expands `$body` once for each type, with `$index` a constant index into [`DType::ALL`], and runs the one for `$dtype`.
 macro_rules! with_const_dtype {
     ($dtype:expr, $index:ident => $body:expr) => {
-        $crate::tensor::formats::with_const_dtype!($dtype, $index => $body; 0 1 2 3 4 5 6 7 8 9 10 11 12 13 14)
+        $crate::tensor::formats::with_const_dtype!($dtype, $index => $body; 0 1 2 3 4 5 6 7 8 9 10 11 12 13 14 15 16 17 18 19 20 21 22 23 24 25 26 27)
     };
     ($dtype:expr, $index:ident => $body:expr; $($value:literal)+) => {
         match $dtype as usize {

@@ -26,24 +26,55 @@ pub(super) struct ByteRecord {
     pub quants: [i32; BLOCK / 4],
     pub scale: f32,
     /// For each group of the weights. Where they have a zero level: minus that level times the sum of the quants, the
-    /// start of the integer sum. Where they have minimums: the bits of the f32 sum of the inputs.
+    /// start of the integer sum, which [`Rounding::centred`] splits in two. Where they have minimums: the bits of the f32 sum of the inputs.
     pub offsets: [i32; 2],
 }
 
+/// What a [`ByteRecord`] must know of the weights that it meets.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Rounding {
+    group: usize,
+    zero: i32,
+    factor: f32,
+    /// Whether an offset is two i16: one for the first two inputs of each four, and one for the others.
+    centred: bool,
+}
+
 /// The kind of record that a type of weights is multiplied with.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Form {
     F32,
     Bf16,
-    Bytes { group: usize, zero: i32 },
+    Bytes(Rounding),
+}
+
+/// Of each type, on sets with [`Isa::NARROW_DOT`].
+static ROUNDINGS: [Rounding; DType::ALL.len()] = {
+    let (mut all, mut index) = ([Rounding { group: 0, zero: 0, factor: 0.0, centred: false }; _], 0);
+    while index < DType::ALL.len() {
+        let packing @ Packing { group, zero, factor, .. } = Packing::of(DType::ALL[index]);
+        all[index] = Rounding { group, zero, factor, centred: packing.centres_narrow_sums() };
+        index += 1;
+    }
+    all
+};
+
+fn sums_narrowly<S: Isa>(_: S) -> bool {
+    S::NARROW_DOT
 }
 
 impl Form {
     pub fn for_weights(set: KernelSet, dtype: DType) -> Self {
         match dtype {
             DType::BF16 if set.has_bf16_dot() => Self::Bf16,
-            _ if dtype.is_float() => Self::F32,
-            _ => Self::Bytes { group: Packing::of(dtype).group, zero: Packing::of(dtype).zero },
+            _ if !dtype.is_integer() => Self::F32,
+            _ => {
+                let Rounding { centred, .. } = ROUNDINGS[dtype as usize];
+                Self::Bytes(Rounding {
+                    centred: centred && with_isa!(set, int_dot, isa => sums_narrowly(isa)),
+                    ..ROUNDINGS[dtype as usize]
+                })
+            }
         }
     }
 
@@ -52,13 +83,13 @@ impl Form {
         match self {
             Self::F32 => BLOCK,
             Self::Bf16 => BLOCK / 2,
-            Self::Bytes { .. } => size_of::<ByteRecord>() / 4,
+            Self::Bytes(_) => size_of::<ByteRecord>() / 4,
         }
     }
 }
 
 /// How the inputs of one product lie in memory.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct InputLayout {
     pub form: Form,
     pub tiling: Tiling,
@@ -124,8 +155,8 @@ fn write_records<S: Isa>(isa: S, form: Form, parts: usize, values: &[f32], mut r
         padded[0][..tail.len()].copy_from_slice(tail);
     }
     for blocks in blocks.chunks(LANES).chain((!tail.is_empty()).then_some(&padded[..])) {
-        if let Form::Bytes { group, zero } = form {
-            quantize(isa, blocks, (group, zero), parts, &mut records);
+        if let Form::Bytes(rounding) = form {
+            quantize(isa, blocks, rounding, parts, &mut records);
             continue;
         }
         for (block, out) in blocks.iter().zip(&mut records) {
@@ -165,13 +196,7 @@ pub(super) fn byte_scales<S: Isa>(isa: S, largest: S::F) -> (S::F, S::F) {
 
 /// Quantizes up to 16 blocks, in stages, so that no block waits for its own maximum and division.
 #[inline(always)]
-fn quantize<S: Isa>(
-    isa: S,
-    blocks: &[[f32; BLOCK]],
-    weights: (usize, i32),
-    parts: usize,
-    records: &mut ChunksMut<u32>,
-) {
+fn quantize<S: Isa>(isa: S, blocks: &[[f32; BLOCK]], weights: Rounding, parts: usize, records: &mut ChunksMut<u32>) {
     let mut largest = [0.0; LANES];
     for (largest, block) in largest.iter_mut().zip(blocks) {
         let [low, high] = halves(isa, block);
@@ -186,7 +211,7 @@ fn quantize<S: Isa>(
         out[0].set(isa, [low, high], scale, weights);
         if let [rounded, remainder] = out {
             remainder.set(isa, [remainder_of(isa, low), remainder_of(isa, high)], scale / REMAINDER_STEPS, weights);
-            if weights.1 == 0 {
+            if weights.zero == 0 {
                 rounded.take_sums(remainder);
             }
         }
@@ -208,14 +233,27 @@ impl ByteRecord {
         self.offsets = cast([own[0] + other[0], own[1] + other[1]]);
     }
 
-    /// Rounds `values`, which are in units of `scale`, for weights with this group size and zero level.
+    /// Rounds `values`, which are in units of `scale`.
     #[inline(always)]
-    fn set<S: Isa>(&mut self, isa: S, values: [S::F; 2], scale: f32, (group, zero): (usize, i32)) {
+    fn set<S: Isa>(
+        &mut self,
+        isa: S,
+        values: [S::F; 2],
+        scale: f32,
+        Rounding { group, zero, factor, centred }: Rounding,
+    ) {
         let quants = [isa.store_i8(isa.round(values[0])), isa.store_i8(isa.round(values[1]))];
         let (first, second) = (isa.sum_i8(quants[0]), isa.sum_i8(quants[1]));
         let offset = |sum: i32| if zero == 0 { (sum as f32 * scale).to_bits() as i32 } else { -zero * sum };
         self.quants = cast(quants);
-        self.scale = scale;
-        self.offsets = if group == BLOCK { [offset(first + second), 0] } else { [offset(first), offset(second)] };
+        self.scale = scale * factor;
+        let (first, second) = if group == BLOCK { (first + second, 0) } else { (first, second) };
+        self.offsets = [offset(first), offset(second)];
+        if centred {
+            let leading = |half: usize| isa.sum_i8(cast(cast::<_, [u32; 4]>(quants[half]).map(|four| four & 0xffff)));
+            let pair = |all: i32, leading: i32| offset(leading) & 0xffff | offset(all - leading) << 16;
+            let leading = if group == BLOCK { [leading(0) + leading(1), 0] } else { [leading(0), leading(1)] };
+            self.offsets = [pair(first, leading[0]), pair(second, leading[1])];
+        }
     }
 }

@@ -10,7 +10,7 @@ use super::activations::{Form, InputLayout};
 use super::math::{load_at, store_at};
 use super::tiling::Tiling;
 use super::{Cache, Isa, KernelSet, LANES, dispatch, tile, with_isa};
-use crate::tensor::formats::with_const_dtype;
+use crate::tensor::formats::{Packing, with_const_dtype};
 use crate::tensor::threads::Disjoint;
 use crate::tensor::{Affine, DType};
 
@@ -45,8 +45,7 @@ impl<'a> Plan<'a> {
         let (Affine { matrix, bias }, layout) = (layer, InputLayout::new(set, layer.matrix, tiling));
         assert!(inputs.len() >= layout.words() && bias.is_none_or(|bias| bias.len() == matrix.rows()));
         let bands = tiling.bands(matrix);
-        let kernel =
-            with_const_dtype!(matrix.dtype(), DTYPE => Self::multiply_as::<DTYPE> as fn(&Self, _, _, &mut Sums));
+        let kernel = with_const_dtype!(matrix.dtype(), DTYPE => Self::multiply_as::<{ Packing::twin(DType::ALL[DTYPE]) as usize }> as fn(&Self, _, _, &mut Sums));
         Self { set, tiling, layer, layout, inputs, bands, kernel }
     }
 
@@ -123,7 +122,7 @@ impl<'a> Plan<'a> {
     }
 
     fn multiply_as<const DTYPE: usize>(&self, band: usize, tile: usize, sums: &mut Sums) {
-        if const { !DType::ALL[DTYPE].is_float() } {
+        if const { DType::ALL[DTYPE].is_integer() } {
             with_isa!(self.set, int_dot, isa => self.multiply_on::<_, DTYPE>(isa, band, tile, sums))
         } else if const { matches!(DType::ALL[DTYPE], DType::BF16) } {
             with_isa!(self.set, bf16_dot, isa => self.multiply_on::<_, DTYPE>(isa, band, tile, sums))
@@ -159,36 +158,50 @@ impl<'a> Plan<'a> {
                 }
             };
         }
-        if const { S::WIDE } {
-            match self.tiling.width(tile) {
-                1 => run!(4 x 1),
+        let width = self.tiling.width(tile);
+        // The staged tile takes any width. The others are faster for a few tokens, where they exist.
+        macro_rules! run_staged {
+            () => {
+                for run in 0..self.tiling.tile_panels {
+                    let (inputs, sums) = ((inputs, width, self.tiling.parts == 2), sums.0[run..].as_flattened_mut());
+                    // SAFETY: as in `run`.
+                    unsafe { tile::multiply_staged::<S, DTYPE>(isa, panels[run], inputs, blocks, sums) }
+                }
+            };
+        }
+        if width == 1 {
+            if const { S::WIDE } { run!(4 x 1) } else { run!(2 x 1) }
+        } else if const {
+            DType::ALL[DTYPE].is_integer() && S::REGISTERS && (S::MATRIX_DOT || !Packing::is_common(DType::ALL[DTYPE]))
+        } {
+            run_staged!()
+        } else if const { S::WIDE } {
+            match width {
                 2 if self.tiling.tile_panels == 4 => run!(4 x 2),
                 2 => run!(2 x 2),
                 4 => run!(2 x 4),
                 6 => run!(2 x 6),
                 _ => {
-                    if const { DType::ALL[DTYPE].is_float() } {
-                        run!(2 x 8)
-                    } else {
+                    if const { DType::ALL[DTYPE].is_integer() } {
                         run!(1 x 8)
+                    } else {
+                        run!(2 x 8)
                     }
                 }
             }
         } else {
-            match self.tiling.width(tile) {
-                1 => run!(2 x 1),
+            match width {
                 2 => run!(1 x 2),
+                3 => run!(1 x 3),
                 4 => run!(1 x 4),
-                width => {
-                    if const { !DType::ALL[DTYPE].is_float() } {
-                        let (inputs, sums) = ((inputs, width, self.tiling.parts == 2), sums.0.as_flattened_mut());
-                        // SAFETY: as in `run`; a band of these tiles is one panel.
-                        unsafe { tile::multiply_staged::<S, DTYPE>(isa, panels[0], inputs, blocks, sums) }
-                    } else if const { matches!(DType::ALL[DTYPE], DType::F32) } {
+                _ => {
+                    if const { DType::ALL[DTYPE].is_integer() } {
+                        run_staged!()
+                    } else if width == 5 {
+                        run!(1 x 5)
+                    } else {
                         assert_eq!(width, 6);
                         run!(1 x 6)
-                    } else {
-                        unreachable!("tiles of 16-bit floats have four slots at most")
                     }
                 }
             }

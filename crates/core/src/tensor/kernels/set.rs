@@ -18,18 +18,33 @@ pub(crate) enum Level {
 pub struct KernelSet {
     level: Level,
     int_dot: bool,
-    bf16_dot: bool,
+    /// BF16 products on x86, and i8mm on ARM.
+    extra_dot: bool,
+}
+
+impl std::fmt::Display for KernelSet {
+    fn fmt(&self, out: &mut std::fmt::Formatter) -> std::fmt::Result {
+        let names = if cfg!(target_arch = "aarch64") { ["+sdot", "+i8mm"] } else { ["+vnni", "+bf16"] };
+        write!(
+            out,
+            "{}{}{}",
+            self.name(),
+            if self.int_dot { names[0] } else { "" },
+            if self.extra_dot { names[1] } else { "" }
+        )
+    }
 }
 
 impl KernelSet {
     /// The portable kernels.
-    pub const SCALAR: Self = Self { level: Level::Scalar, int_dot: false, bf16_dot: false };
+    pub const SCALAR: Self = Self { level: Level::Scalar, int_dot: false, extra_dot: false };
 
     /// Every set that this CPU runs, with and without its optional instructions, from the slowest to the fastest.
     pub fn available() -> Vec<Self> {
         let mut sets = vec![Self::SCALAR];
-        let mut offer =
-            |present: bool, level, int_dot, bf16_dot| sets.extend(present.then_some(Self { level, int_dot, bf16_dot }));
+        let mut offer = |present: bool, level, int_dot, extra_dot| {
+            sets.extend(present.then_some(Self { level, int_dot, extra_dot }))
+        };
         #[cfg(target_arch = "x86_64")]
         {
             use std::arch::is_x86_feature_detected as has;
@@ -38,13 +53,15 @@ impl KernelSet {
             offer(avx2, Level::Avx2, false, false);
             offer(avx2 && has!("avxvnni"), Level::Avx2, true, false);
             offer(avx512, Level::Avx512, false, false);
-            offer(avx512 && has!("avx512vnni"), Level::Avx512, true, has!("avx512bf16"));
+            offer(avx512 && has!("avx512vnni"), Level::Avx512, true, false);
+            offer(avx512 && has!("avx512vnni") && has!("avx512bf16"), Level::Avx512, true, true);
         }
         #[cfg(target_arch = "aarch64")]
         {
             use std::arch::is_aarch64_feature_detected as has;
             offer(has!("neon"), Level::Neon, false, false);
             offer(has!("neon") && has!("dotprod"), Level::Neon, true, false);
+            offer(has!("neon") && has!("dotprod") && has!("i8mm"), Level::Neon, true, true);
         }
         sets
     }
@@ -94,7 +111,13 @@ impl KernelSet {
     /// Whether BF16 weights are multiplied in BF16, which rounds activations to it too.
     #[inline]
     pub fn has_bf16_dot(self) -> bool {
-        self.bf16_dot
+        cfg!(target_arch = "x86_64") && self.extra_dot
+    }
+
+    /// Whether one instruction multiplies eight bytes of two rows with those of two tokens: ARM's i8mm.
+    #[inline]
+    pub fn has_matrix_dot(self) -> bool {
+        cfg!(target_arch = "aarch64") && self.extra_dot
     }
 }
 
@@ -128,8 +151,13 @@ macro_rules! with_isa {
                 $body
             }
             #[cfg(target_arch = "aarch64")]
+            Level::Neon if $int_dot && $set.has_matrix_dot() => {
+                let $isa = isa::Neon::<$int_dot, $int_dot>::of($set);
+                $body
+            }
+            #[cfg(target_arch = "aarch64")]
             Level::Neon => {
-                let $isa = isa::Neon::<$int_dot>::of($set);
+                let $isa = isa::Neon::<$int_dot, false>::of($set);
                 $body
             }
         }

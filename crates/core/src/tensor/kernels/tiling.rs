@@ -29,6 +29,8 @@ pub(crate) struct Tiling {
     pub tile_slots: usize,
     /// Panels in a tile.
     pub tile_panels: usize,
+    /// Whether kernels exist only for even numbers of slots, and for one.
+    even: bool,
 }
 
 impl Tiling {
@@ -37,20 +39,18 @@ impl Tiling {
         let dtypes = || layers.iter().flatten().map(|layer| layer.matrix.dtype());
         let rounds = dtypes().any(|dtype| Form::for_weights(set, dtype) != Form::F32);
         let parts = if rounds && bits == ActivationBits::Sixteen { 2 } else { 1 };
-        let (tile_panels, tile_slots) = match with_isa!(set, isa => is_wide(isa)) {
+        let (slots, wide) = (tokens * parts, with_isa!(set, isa => is_wide(isa)));
+        let (tile_panels, tile_slots) = match wide {
             // Block formats keep two sums for each output, which for eight slots leaves no room for a second panel.
             // That is worth it only where it saves a second pass over the weights.
-            true if !dtypes().all(DType::is_float) && tokens * parts > 8 => (2, 6),
-            true if tokens * parts <= 2 => (4, 2),
+            true if dtypes().any(DType::is_integer) && slots > 8 => (2, 6),
+            true if slots <= 2 => (4, 2),
             true => (2, 8),
-            false if tokens * parts == 1 => (2, 2),
-            // With eight slots, staging a block costs the common formats more than unpacking it twice.
-            false if tokens * parts > 8 && !dtypes().any(DType::is_float) => (1, STAGED_SLOTS),
-            // Weights that must be converted leave too few registers for six tokens.
-            false if tokens * parts > 8 && dtypes().all(|dtype| dtype == DType::F32) => (1, 6),
-            false => (1, 4),
+            false if slots == 1 => (2, 2),
+            false if dtypes().all(DType::is_integer) => (1, even_share(slots, STAGED_SLOTS, 4)),
+            false => (1, even_share(slots, 6, if set.has_matrix_dot() { 2 } else { parts })),
         };
-        Self { tokens, parts, tile_slots, tile_panels }
+        Self { tokens, parts, tile_slots, tile_panels, even: wide || set.has_matrix_dot() }
     }
 
     #[inline]
@@ -76,11 +76,21 @@ impl Tiling {
         tile * count..self.tokens.min((tile + 1) * count)
     }
 
-    /// The slots of a tile. Kernels exist for one and for even counts; the result of a spare slot is dropped.
+    /// The slots of a tile. The result of a spare slot is dropped.
     #[inline]
     pub fn width(&self, tile: usize) -> usize {
-        if self.tokens * self.parts == 1 { 1 } else { (self.tokens_of(tile).len() * self.parts).next_multiple_of(2) }
+        let slots = self.tokens_of(tile).len() * self.parts;
+        match self.tokens * self.parts {
+            1 => 1,
+            _ if self.even => slots.next_multiple_of(2),
+            _ => slots.max(2),
+        }
     }
+}
+
+/// The multiple of `step` that cuts `slots` most evenly into as few tiles as `most` does. A narrow last tile is slow.
+fn even_share(slots: usize, most: usize, step: usize) -> usize {
+    slots.div_ceil(slots.div_ceil(most)).next_multiple_of(step)
 }
 
 fn is_wide<S: Isa>(_: S) -> bool {

@@ -29,9 +29,9 @@ pub struct Compute {
 }
 
 impl Compute {
-    /// The best kernels of this CPU on `threads` threads, by default [`default_threads`].
+    /// The best kernels of this CPU that pass their check, on `threads` threads, by default [`default_threads`].
     pub fn new(threads: Option<usize>) -> Result<Self> {
-        Self::with_kernels(KernelSet::detect()?, threads.unwrap_or_else(default_threads))
+        Self::with_kernels(KernelSet::detect()?.checked(), threads.unwrap_or_else(default_threads))
     }
 
     /// The given kernels on `threads` threads, of which the caller is one.

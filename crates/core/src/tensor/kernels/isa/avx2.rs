@@ -40,6 +40,12 @@ fn pinned(mut sums: __m256i) -> __m256i {
     sums
 }
 
+#[target_feature(enable = "avx2")]
+#[inline]
+pub(super) fn e4m3_as_f16(bytes: &[u8; LANES]) -> __m256i {
+    _mm256_andnot_si256(_mm256_set1_epi16(0x4000), _mm256_slli_epi16::<7>(_mm256_cvtepi8_epi16(bytemuck::cast(*bytes))))
+}
+
 type F = [__m256; 2];
 type I = [__m256i; 2];
 
@@ -88,6 +94,10 @@ impl<const VNNI: bool> Isa for Avx2<VNNI> {
         fn load(values: &[f32; LANES]) -> F { halves!(h => _mm256_loadu_ps(values.as_ptr().add(8 * h))) }
         fn store(vector: F) -> [f32; LANES] { transmute::<F, [f32; LANES]>(vector) }
         fn load_f16(bits: &[u16; LANES]) -> F { halves!(h => _mm256_cvtph_ps(_mm_loadu_si128(bits.as_ptr().add(8 * h).cast()))) }
+        fn load_e4m3(bytes: &[u8; LANES]) -> F {
+            let bits = e4m3_as_f16(bytes);
+            [_mm256_cvtph_ps(_mm256_castsi256_si128(bits)), _mm256_cvtph_ps(_mm256_extracti128_si256::<1>(bits))]
+        }
         fn store_f16(vector: F) -> [u16; LANES] {
             transmute::<[__m128i; 2], [u16; LANES]>(halves!(h => _mm256_cvtps_ph::<_MM_FROUND_TO_NEAREST_INT>(vector[h])))
         }
@@ -105,6 +115,7 @@ impl<const VNNI: bool> Isa for Avx2<VNNI> {
             _mm256_movemask_ps(_mm256_or_ps(low, high)) != 0
         }
 
+        fn settle(vector: F) -> F { halves!(h => _mm256_castsi256_ps(pinned(_mm256_castps_si256(vector[h])))) }
         fn round(vector: F) -> I { halves!(h => _mm256_cvtps_epi32(vector[h])) }
         fn to_float(vector: I) -> F { halves!(h => _mm256_cvtepi32_ps(vector[h])) }
         fn to_bits(vector: F) -> I { halves!(h => _mm256_castps_si256(vector[h])) }

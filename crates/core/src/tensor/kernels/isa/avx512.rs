@@ -78,6 +78,7 @@ impl<const VNNI: bool, const BF16: bool> Isa for Avx512<VNNI, BF16> {
         fn load(values: &[f32; LANES]) -> F { _mm512_loadu_ps(values.as_ptr()) }
         fn store(vector: F) -> [f32; LANES] { transmute::<F, [f32; LANES]>(vector) }
         fn load_f16(bits: &[u16; LANES]) -> F { _mm512_cvtph_ps(_mm256_loadu_si256(bits.as_ptr().cast())) }
+        fn load_e4m3(bytes: &[u8; LANES]) -> F { _mm512_cvtph_ps(super::avx2::e4m3_as_f16(bytes)) }
         fn store_f16(vector: F) -> [u16; LANES] {
             transmute::<__m256i, [u16; LANES]>(_mm512_cvtps_ph::<_MM_FROUND_TO_NEAREST_INT>(vector))
         }

@@ -40,6 +40,8 @@ pub(crate) trait Isa: Copy {
     const NARROW_DOT: bool = false;
     /// Whether [`Self::dot_bf16`] exists.
     const BF16_DOT: bool = false;
+    /// Whether [`Self::dot_matrix`] exists.
+    const MATRIX_DOT: bool = false;
 
     /// Runs `kernel`, an `#[inline(always)]` closure, in a function of its own that may use this set's instructions.
     fn enter<R>(self, kernel: impl FnOnce() -> R) -> R;
@@ -48,6 +50,8 @@ pub(crate) trait Isa: Copy {
     fn load(self, values: &[f32; LANES]) -> Self::F;
     fn store(self, vector: Self::F) -> [f32; LANES];
     fn load_f16(self, bits: &[u16; LANES]) -> Self::F;
+    /// [`crate::tensor::formats::e4m3_as_f16`] of each byte.
+    fn load_e4m3(self, bytes: &[u8; LANES]) -> Self::F;
     fn store_f16(self, vector: Self::F) -> [u16; LANES];
     fn add(self, a: Self::F, b: Self::F) -> Self::F;
     fn sub(self, a: Self::F, b: Self::F) -> Self::F;
@@ -63,6 +67,12 @@ pub(crate) trait Isa: Copy {
     fn max_lane(self, vector: Self::F) -> f32;
     /// Whether `a >= b` in any lane.
     fn any_at_least(self, a: Self::F, b: Self::F) -> bool;
+
+    /// Makes the compiler finish `vector` before it loads anything more, where that would take a register too many.
+    #[inline(always)]
+    fn settle(self, vector: Self::F) -> Self::F {
+        vector
+    }
 
     /// To the nearest integer, ties to even.
     fn round(self, vector: Self::F) -> Self::I;
@@ -93,6 +103,24 @@ pub(crate) trait Isa: Copy {
     #[inline(always)]
     fn dot_signed(self, _sums: Self::I, _weights: Self::I, _inputs: Self::I) -> Self::I {
         unreachable!("only for sets without UNSIGNED_BYTE_DOT")
+    }
+
+    /// Puts two steps of weights into the order of [`Self::dot_matrix`].
+    #[inline(always)]
+    fn pair_steps(self, _steps: [Self::I; 2]) -> [Self::I; 2] {
+        unreachable!("only for sets with MATRIX_DOT")
+    }
+
+    /// [`Self::dot_signed`] for two steps of two tokens at once, with `inputs` as `[token][step]`. The sums of the two
+    /// tokens are mixed until [`Self::part_tokens`].
+    #[inline(always)]
+    fn dot_matrix(self, _sums: [Self::I; 2], _weights: [Self::I; 2], _inputs: [[i32; 2]; 2]) -> [Self::I; 2] {
+        unreachable!("only for sets with MATRIX_DOT")
+    }
+
+    #[inline(always)]
+    fn part_tokens(self, _sums: [Self::I; 2]) -> [Self::I; 2] {
+        unreachable!("only for sets with MATRIX_DOT")
     }
 
     /// Adds both i16 halves of each lane of `narrow` to `sums`.

@@ -1,4 +1,4 @@
-//! NEON: four registers for a vector, with `sdot` where the CPU has it.
+//! NEON: four registers for a vector, with `sdot` and i8mm where the CPU has them.
 
 use std::arch::aarch64::*;
 use std::arch::asm;
@@ -8,12 +8,12 @@ use super::{Isa, LANES, intrinsics};
 use crate::tensor::kernels::{KernelSet, Level};
 
 #[derive(Clone, Copy)]
-pub(crate) struct Neon<const SDOT: bool>(());
+pub(crate) struct Neon<const SDOT: bool, const I8MM: bool>(());
 
-impl<const SDOT: bool> Neon<SDOT> {
+impl<const SDOT: bool, const I8MM: bool> Neon<SDOT, I8MM> {
     #[inline(always)]
     pub fn of(set: KernelSet) -> Self {
-        assert!(set.level() == Level::Neon && (!SDOT || set.has_int_dot()));
+        assert!(set.level() == Level::Neon && (!SDOT || set.has_int_dot()) && (!I8MM || set.has_matrix_dot()));
         Self(())
     }
 }
@@ -29,7 +29,24 @@ fn enter_sdot<R>(kernel: impl FnOnce() -> R) -> R {
     kernel()
 }
 
-// Stable Rust has no intrinsics for the next three instructions.
+#[target_feature(enable = "dotprod,i8mm")]
+#[inline(never)]
+fn enter_i8mm<R>(kernel: impl FnOnce() -> R) -> R {
+    kernel()
+}
+
+// Stable Rust has no intrinsics for the next four instructions.
+
+/// Each operand is two rows of eight bytes, and the sums are `[row of a][row of b]`.
+#[target_feature(enable = "i8mm")]
+#[inline]
+fn smmla(mut sums: int32x4_t, a: int32x4_t, b: int32x4_t) -> int32x4_t {
+    // SAFETY: the instruction touches only its registers, and this function's feature makes it legal.
+    unsafe {
+        asm!("smmla {0:v}.4s, {1:v}.16b, {2:v}.16b", inout(vreg) sums, in(vreg) a, in(vreg) b, options(pure, nomem, nostack));
+    }
+    sums
+}
 
 #[target_feature(enable = "dotprod")]
 #[inline]
@@ -84,17 +101,26 @@ macro_rules! quarters {
     };
 }
 
-impl<const SDOT: bool> Isa for Neon<SDOT> {
+impl<const SDOT: bool, const I8MM: bool> Isa for Neon<SDOT, I8MM> {
     type F = F;
     type I = I;
 
     const WIDE: bool = false;
     const UNSIGNED_BYTE_DOT: bool = false;
+    const MATRIX_DOT: bool = I8MM;
 
     #[inline(always)]
     fn enter<R>(self, kernel: impl FnOnce() -> R) -> R {
-        // SAFETY: `of` checked that the CPU has this feature.
-        if SDOT { unsafe { enter_sdot(kernel) } } else { enter_plain(kernel) }
+        // SAFETY: `of` checked that the CPU has these features.
+        unsafe {
+            if I8MM {
+                enter_i8mm(kernel)
+            } else if SDOT {
+                enter_sdot(kernel)
+            } else {
+                enter_plain(kernel)
+            }
+        }
     }
 
     /// Weights of under 8 bits read the same as signed bytes.
@@ -108,6 +134,11 @@ impl<const SDOT: bool> Isa for Neon<SDOT> {
         fn load(values: &[f32; LANES]) -> F { quarters!(q => vld1q_f32(values.as_ptr().add(4 * q))) }
         fn store(vector: F) -> [f32; LANES] { transmute::<F, [f32; LANES]>(vector) }
         fn load_f16(bits: &[u16; LANES]) -> F { quarters!(q => widen_f16(vld1_u16(bits.as_ptr().add(4 * q)))) }
+        fn load_e4m3(bytes: &[u8; LANES]) -> F {
+            let half = |at: usize| vbicq_u16(vreinterpretq_u16_s16(vshll_n_s8::<7>(vld1_s8(bytes.as_ptr().add(at).cast()))), vdupq_n_u16(0x4000));
+            let (low, high) = (half(0), half(8));
+            [widen_f16(vget_low_u16(low)), widen_f16(vget_high_u16(low)), widen_f16(vget_low_u16(high)), widen_f16(vget_high_u16(high))]
+        }
         fn store_f16(vector: F) -> [u16; LANES] { transmute::<[uint16x4_t; 4], [u16; LANES]>(quarters!(q => narrow_to_f16(vector[q]))) }
         fn add(a: F, b: F) -> F { quarters!(q => vaddq_f32(a[q], b[q])) }
         fn sub(a: F, b: F) -> F { quarters!(q => vsubq_f32(a[q], b[q])) }
@@ -151,6 +182,21 @@ impl<const SDOT: bool> Isa for Neon<SDOT> {
             quarters!(q => vreinterpretq_s32_u8(vqtbl1q_u8(vld1q_u8(table.as_ptr()), vreinterpretq_u8_s32(indexes[q]))))
         }
 
+        // A quarter's first two rows go to the first vector, and its other two to the second.
+        fn pair_steps(steps: [I; 2]) -> [I; 2] {
+            [quarters!(q => vzip1q_s32(steps[0][q], steps[1][q])), quarters!(q => vzip2q_s32(steps[0][q], steps[1][q]))]
+        }
+        fn dot_matrix(sums: [I; 2], weights: [I; 2], inputs: [[i32; 2]; 2]) -> [I; 2] {
+            assert!(I8MM);
+            let inputs = vcombine_s32(vld1_s32(inputs[0].as_ptr()), vld1_s32(inputs[1].as_ptr()));
+            [quarters!(q => smmla(sums[0][q], inputs, weights[0][q])), quarters!(q => smmla(sums[1][q], inputs, weights[1][q]))]
+        }
+        fn part_tokens(sums: [I; 2]) -> [I; 2] {
+            [
+                quarters!(q => vcombine_s32(vget_low_s32(sums[0][q]), vget_low_s32(sums[1][q]))),
+                quarters!(q => vcombine_s32(vget_high_s32(sums[0][q]), vget_high_s32(sums[1][q]))),
+            ]
+        }
         fn dot_signed(sums: I, weights: I, inputs: I) -> I {
             if SDOT {
                 return quarters!(q => sdot(sums[q], weights[q], inputs[q]));

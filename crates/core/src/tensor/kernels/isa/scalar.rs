@@ -6,6 +6,7 @@ use std::array::from_fn;
 use half::f16;
 
 use super::{Isa, LANES};
+use crate::tensor::formats::e4m3_as_f16;
 
 #[derive(Clone, Copy)]
 pub(crate) struct Scalar;
@@ -72,6 +73,10 @@ impl Isa for Scalar {
     #[inline(never)]
     fn load_f16(self, bits: &[u16; LANES]) -> F {
         bits.map(|bits| f16::from_bits(bits).to_f32_const())
+    }
+
+    fn load_e4m3(self, bytes: &[u8; LANES]) -> F {
+        self.load_f16(&bytes.map(e4m3_as_f16))
     }
 
     #[inline(never)]

@@ -5,9 +5,10 @@
 use std::marker::PhantomData;
 
 use crate::tensor::DType;
-use crate::tensor::formats::{Packing, byte_mask};
+use crate::tensor::formats::planes::{byte_mask, terms_of};
+use crate::tensor::formats::{Packing, Scales};
 use crate::tensor::kernels::activations::{ByteRecord, REMAINDER_BITS};
-use crate::tensor::kernels::{Isa, LANES, at};
+use crate::tensor::kernels::{Isa, LANES, at, unroll};
 
 /// The format `DType::ALL[DTYPE]` on the instruction set `S`.
 pub(super) struct Format<S, const DTYPE: usize>(PhantomData<S>);
@@ -15,14 +16,12 @@ pub(super) struct Format<S, const DTYPE: usize>(PhantomData<S>);
 impl<S: Isa, const DTYPE: usize> Format<S, DTYPE> {
     pub const PACKING: Packing = Packing::of(DType::ALL[DTYPE]);
     /// Whether levels are too wide for [`Isa::dot`]. They are then read as signed bytes, without their zero level.
-    const SIGNED: bool = Self::PACKING.level_bits() == 8 && !S::UNSIGNED_BYTE_DOT;
+    const SIGNED: bool = Self::PACKING.highest_level() > 127 && !S::UNSIGNED_BYTE_DOT;
     pub const GROUP_STEPS: usize = Self::PACKING.group / 4;
-    /// Steps that an i16 can sum: each adds two products of a level and an input of up to 127.
-    const NARROW_STEPS: usize = match 128 >> Self::PACKING.level_bits() {
-        0 => 1,
-        steps if steps < Self::GROUP_STEPS => steps,
-        _ => Self::GROUP_STEPS,
-    };
+    /// Whether a group's offset is a pair of i16, from which its narrow sums start.
+    const CENTRED: bool = S::NARROW_DOT && Self::PACKING.centres_narrow_sums();
+    const NARROW_STEPS: usize =
+        if Self::CENTRED { Self::GROUP_STEPS } else { Self::PACKING.narrow_steps(Self::PACKING.highest_level()) };
 
     /// The levels of four columns of 16 rows, a byte each.
     ///
@@ -30,22 +29,17 @@ impl<S: Isa, const DTYPE: usize> Format<S, DTYPE> {
     /// The block must be readable.
     #[inline(always)]
     pub unsafe fn levels<const STEP: usize>(isa: S, block: *const u8) -> S::I {
-        let (low_bits, high_bits) = const { (Self::PACKING.low_bits, Self::PACKING.high_bits) };
-        // SAFETY: the block begins with the low plane, which has `low_bits` vectors.
-        let mut values = isa.load_bytes(unsafe { at(block, STEP * low_bits / 8 * 4 * LANES) });
-        if const { Self::PACKING.low_bits < 8 } {
-            values = isa.and(isa.shift_right(values, STEP * low_bits % 8), isa.splat_int(byte_mask(low_bits) as i32));
-        }
-        if const { Self::PACKING.high_bits > 0 } {
-            // SAFETY: the high plane follows, with `high_bits` vectors.
-            let high = isa.load_bytes(unsafe { at(block, (low_bits + STEP * high_bits / 8) * 4 * LANES) });
-            let from = STEP * high_bits % 8;
-            let high = if from >= low_bits {
-                isa.shift_right(high, from - low_bits)
-            } else {
-                isa.shift_left(high, low_bits - from)
-            };
-            values = isa.xor(values, isa.and(high, isa.splat_int((byte_mask(high_bits) << low_bits) as i32)));
+        let mut values = isa.splat_int(0);
+        unroll!(INDEX in [0, 1, 2] {
+            if let Some(term) = const { terms_of(Self::PACKING.bits, STEP)[INDEX] } {
+                // SAFETY: the block begins with a vector for each bit, and a term names one of those.
+                let vector = isa.load_bytes(unsafe { at(block, term.vector * 4 * LANES) });
+                let shifted = if term.shift == 0 { vector } else { isa.shift_right(vector, term.shift) };
+                values = if INDEX == 0 { shifted } else { isa.xor(values, shifted) };
+            }
+        });
+        if const { Self::PACKING.bits < 8 } {
+            values = isa.and(values, isa.splat_int(byte_mask(Self::PACKING.bits) as i32));
         }
         if let Some(table) = const { Self::PACKING.levels } {
             values = isa.look_up(table, values);
@@ -56,16 +50,28 @@ impl<S: Isa, const DTYPE: usize> Format<S, DTYPE> {
     /// What the total of a group starts from.
     #[inline(always)]
     pub fn offset(isa: S, record: &ByteRecord, group: usize) -> S::I {
-        isa.splat_int(if const { Self::SIGNED || Self::PACKING.has_min } { 0 } else { record.offsets[group] })
+        isa.splat_int(if const { Self::SIGNED || Self::CENTRED || Self::PACKING.has_min } {
+            0
+        } else {
+            record.offsets[group]
+        })
     }
 
     /// Adds the products of four columns to `total`. Sets that sum into i16 hold the last few steps in `narrow`.
     #[inline(always)]
-    pub fn accumulate<const STEP: usize>(isa: S, total: &mut S::I, narrow: &mut S::I, levels: S::I, input: S::I) {
+    pub fn accumulate<const STEP: usize>(
+        isa: S,
+        total: &mut S::I,
+        narrow: &mut S::I,
+        levels: S::I,
+        record: &ByteRecord,
+    ) {
+        let input = isa.splat_int(record.quants[STEP]);
         if const { Self::SIGNED } {
             *total = isa.dot_signed(*total, levels, input);
         } else if const { S::NARROW_DOT } {
-            let before = if const { STEP.is_multiple_of(Self::NARROW_STEPS) } { isa.splat_int(0) } else { *narrow };
+            let start = if const { Self::CENTRED } { record.offsets[STEP / Self::GROUP_STEPS] } else { 0 };
+            let before = if const { STEP.is_multiple_of(Self::NARROW_STEPS) } { isa.splat_int(start) } else { *narrow };
             *narrow = isa.dot(before, levels, input);
             if const { (STEP + 1).is_multiple_of(Self::NARROW_STEPS) } {
                 *total = isa.widen_add(*total, *narrow);
@@ -75,23 +81,51 @@ impl<S: Isa, const DTYPE: usize> Format<S, DTYPE> {
         }
     }
 
+    /// Sixteen f16 scales, and the minimums after them where the format has those.
+    ///
+    /// # Safety
+    /// They must be readable.
+    #[inline(always)]
+    unsafe fn halves(isa: S, start: *const u8) -> (S::F, S::F) {
+        // SAFETY: the caller's promise.
+        unsafe {
+            let scale = isa.load_f16(at(start, 0));
+            (scale, if const { Self::PACKING.has_min } { isa.load_f16(at(start, 2 * LANES)) } else { scale })
+        }
+    }
+
+    /// The scales and minimums that the blocks of a unit share, if the format has two levels.
+    ///
+    /// # Safety
+    /// The unit must be readable.
+    #[inline(always)]
+    pub unsafe fn header(isa: S, unit: *const u8) -> (S::F, S::F) {
+        // SAFETY: a unit of two levels begins with them.
+        if const { Self::PACKING.two_level() } {
+            unsafe { Self::halves(isa, unit) }
+        } else {
+            (isa.splat(0.0), isa.splat(0.0))
+        }
+    }
+
     /// The scales of one group of a block, and its minimums where the format has them.
     ///
     /// # Safety
-    /// The block and the header of its unit must be readable.
+    /// The block must be readable.
     #[inline(always)]
-    pub unsafe fn scales(isa: S, block: *const u8, header: *const u8, group: usize) -> (S::F, S::F) {
-        let after_planes = block.wrapping_add(const { Self::PACKING.planes_bytes() });
-        let halves = if const { Self::PACKING.two_level } { header } else { after_planes };
+    pub unsafe fn scales(isa: S, block: *const u8, (scale, min): (S::F, S::F), group: usize) -> (S::F, S::F) {
         // SAFETY: these are the offsets at which the packing wrote, and a minimum is read only where there is one.
         unsafe {
-            let scale = isa.load_f16(at(halves, 0));
-            let min = if const { Self::PACKING.has_min } { isa.load_f16(at(halves, 2 * LANES)) } else { scale };
-            if const { !Self::PACKING.two_level } {
-                return (scale, min);
+            let sub_scales =
+                block.add(const { Self::PACKING.planes_bytes() } + group * const { Self::PACKING.group_bytes() });
+            if const { matches!(Self::PACKING.scales, Scales::Half) } {
+                return Self::halves(isa, sub_scales);
             }
-            let sub_scales = after_planes.add(group * const { Self::PACKING.group_bytes() });
             let bytes = isa.load_i8(at(sub_scales, 0));
+            if const { matches!(Self::PACKING.scales, Scales::Exponent) } {
+                // The lowest exponent gives 0 for 2^-127, and the highest, which stands for NaN, infinity.
+                return (isa.with_bits(isa.shift_right(isa.shift_left(bytes, 24), 1)), min);
+            }
             let (sub_scale, sub_min) = if const { Self::PACKING.shares_scale_byte() } {
                 (isa.and(bytes, isa.splat_int(15)), isa.and(isa.shift_right(bytes, 4), isa.splat_int(15)))
             } else if const { Self::PACKING.has_min } {

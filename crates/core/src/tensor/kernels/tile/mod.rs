@@ -66,7 +66,7 @@ pub(super) unsafe fn multiply<S: Isa, const DTYPE: usize, const P: usize, const 
     }
 }
 
-/// Like [`multiply`] for one panel of a block format and a tile of any even width, into `out`, `[token]`.
+/// Like [`multiply`] for one panel of a block format and a tile of any width, into `out`, `[token]`.
 ///
 /// # Safety
 /// As for [`multiply`].
@@ -107,7 +107,7 @@ unsafe fn multiply_part<S: Isa, const DTYPE: usize, const P: usize, const T: usi
 ) -> [[S::F; P]; T] {
     // SAFETY: the caller's promise.
     unsafe {
-        if const { DType::ALL[DTYPE].is_float() } {
+        if const { !DType::ALL[DTYPE].is_integer() } {
             floats::multiply::<S, DTYPE, P, T>(isa, panels, inputs, blocks)
         } else {
             quantized::Tile::<S, DTYPE, P, T>::multiply(isa, panels, inputs, blocks)

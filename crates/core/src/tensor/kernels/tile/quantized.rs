@@ -13,9 +13,9 @@ pub(super) struct Tile<S: Isa, const DTYPE: usize, const P: usize, const T: usiz
     totals: [[S::I; P]; T],
     /// Of the last few steps, on sets that sum into i16.
     narrow: [[S::I; P]; T],
-    /// The current block of each panel, and the start of its unit.
+    /// The current block of each panel, and the scales of its unit.
     blocks: [*const u8; P],
-    headers: [*const u8; P],
+    headers: [(S::F, S::F); P],
     paired: bool,
 }
 
@@ -33,9 +33,13 @@ impl<S: Isa, const DTYPE: usize, const P: usize, const T: usize> Tile<S, DTYPE, 
         blocks: usize,
     ) -> [[S::F; P]; T] {
         let (sums, zeros) = ([[isa.splat(0.0); P]; T], [[isa.splat_int(0); P]; T]);
-        let mut tile = Self { sums, totals: zeros, narrow: zeros, blocks: panels, headers: panels, paired };
+        let headers = [(isa.splat(0.0), isa.splat(0.0)); P];
+        let mut tile = Self { sums, totals: zeros, narrow: zeros, blocks: panels, headers, paired };
         for _ in 0..blocks / const { Self::PACKING.blocks_per_unit() } {
-            tile.headers = tile.blocks;
+            for p in 0..P {
+                // SAFETY: the panels have this many units.
+                tile.headers[p] = unsafe { Format::<S, DTYPE>::header(isa, tile.blocks[p]) };
+            }
             tile.advance(const { Self::PACKING.header_bytes() });
             for _ in 0..const { Self::PACKING.blocks_per_unit() } {
                 // SAFETY: the inputs and the panels advance together, one block at a time, for `blocks` blocks.
@@ -62,7 +66,7 @@ impl<S: Isa, const DTYPE: usize, const P: usize, const T: usize> Tile<S, DTYPE, 
     /// Adds the products of four columns.
     ///
     /// # Safety
-    /// The current blocks and their units must be readable.
+    /// The current blocks must be readable.
     #[inline(always)]
     unsafe fn step<const STEP: usize>(&mut self, isa: S, records: &[ByteRecord; T]) {
         if const { STEP * LINE_BYTES < Self::PACKING.block_bytes() } {
@@ -81,10 +85,9 @@ impl<S: Isa, const DTYPE: usize, const P: usize, const T: usize> Tile<S, DTYPE, 
             if const { STEP.is_multiple_of(Self::GROUP_STEPS) } {
                 self.totals[t] = [Format::<S, DTYPE>::offset(isa, &records[t], group); P];
             }
-            let input = isa.splat_int(records[t].quants[STEP]);
             for p in 0..P {
                 let (total, narrow) = (&mut self.totals[t][p], &mut self.narrow[t][p]);
-                Format::<S, DTYPE>::accumulate::<STEP>(isa, total, narrow, weights[p], input);
+                Format::<S, DTYPE>::accumulate::<STEP>(isa, total, narrow, weights[p], &records[t]);
             }
         }
         if const { (STEP + 1).is_multiple_of(Self::GROUP_STEPS) } {
@@ -101,7 +104,7 @@ impl<S: Isa, const DTYPE: usize, const P: usize, const T: usize> Tile<S, DTYPE, 
     unsafe fn close_group(&mut self, isa: S, records: &[ByteRecord; T], group: usize) {
         // SAFETY: the caller's promise.
         unsafe {
-            if T > 1 && self.paired {
+            if const { T.is_multiple_of(2) } && self.paired {
                 self.close_slots::<2>(isa, records, group);
             } else {
                 self.close_slots::<1>(isa, records, group);

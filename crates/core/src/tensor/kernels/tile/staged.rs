@@ -11,6 +11,7 @@ use crate::tensor::kernels::{Isa, LANES, LINE_BYTES, unroll};
 
 /// One unpacked block of a panel of type `DType::ALL[DTYPE]`.
 pub(super) struct Stage<S: Isa, const DTYPE: usize> {
+    /// Of each step, or on sets with [`Isa::MATRIX_DOT`] of each two.
     levels: [S::I; 8],
     /// The scales and minimums of each group.
     scales: [(S::F, S::F); 2],
@@ -20,7 +21,8 @@ impl<S: Isa, const DTYPE: usize> Stage<S, DTYPE> {
     const PACKING: Packing = Format::<S, DTYPE>::PACKING;
     const GROUP_STEPS: usize = Format::<S, DTYPE>::GROUP_STEPS;
 
-    /// Multiplies `panel` with a tile of any even width into `sums`, which has a vector for each slot.
+    /// Multiplies `panel` with a tile into `sums`, which has a vector for each slot. With [`Isa::MATRIX_DOT`] the tile's
+    /// width is even.
     ///
     /// # Safety
     /// As for [`super::multiply`].
@@ -33,7 +35,8 @@ impl<S: Isa, const DTYPE: usize> Stage<S, DTYPE> {
         sums.fill([0.0; LANES]);
         let mut stage = Self { levels: [isa.splat_int(0); 8], scales: [(zero, zero); 2] };
         for _ in 0..blocks / const { Self::PACKING.blocks_per_unit() } {
-            let header = block;
+            // SAFETY: the panel has this many units.
+            let header = unsafe { Format::<S, DTYPE>::header(isa, block) };
             block = block.wrapping_add(const { Self::PACKING.header_bytes() });
             for _ in 0..const { Self::PACKING.blocks_per_unit() } {
                 // SAFETY: `block` advances through the panel, one block at a time, for `blocks` blocks.
@@ -43,27 +46,36 @@ impl<S: Isa, const DTYPE: usize> Stage<S, DTYPE> {
                 let stage = &*black_box(&mut stage);
                 let own;
                 (own, records) = records.split_at(width);
-                let ((fours, two), (four_sums, two_sums)) = (own.as_chunks::<4>(), sums.as_chunks_mut::<4>());
+                let ((fours, rest), (four_sums, rest_sums)) = (own.as_chunks::<4>(), sums.as_chunks_mut::<4>());
                 for (records, sums) in fours.iter().zip(four_sums) {
                     stage.add(isa, records, paired, sums);
                 }
-                if let (Some(records), Some(sums)) = (two.first_chunk::<2>(), two_sums.first_chunk_mut()) {
+                if let (Some(records), Some(sums)) = (rest.first_chunk::<2>(), rest_sums.first_chunk_mut()) {
                     stage.add(isa, records, paired, sums);
+                }
+                if let (true, Some(records), Some(sums)) =
+                    (!S::MATRIX_DOT && width % 2 == 1, rest.last_chunk::<1>(), rest_sums.last_chunk_mut())
+                {
+                    stage.add(isa, records, false, sums);
                 }
             }
         }
     }
 
     /// # Safety
-    /// The block and the header of its unit must be readable.
+    /// The block must be readable.
     #[inline(always)]
-    unsafe fn unpack(&mut self, isa: S, block: *const u8, header: *const u8) {
+    unsafe fn unpack(&mut self, isa: S, block: *const u8, header: (S::F, S::F)) {
         unroll!(STEP in [0, 1, 2, 3, 4, 5, 6, 7] {
             if const { STEP * LINE_BYTES < Self::PACKING.block_bytes() } {
                 prefetch::<S, 1, 8, STEP>(isa, [block], 0);
             }
             // SAFETY: the caller's promise.
             self.levels[STEP] = unsafe { Format::<S, DTYPE>::levels::<STEP>(isa, block) };
+            if const { S::MATRIX_DOT && STEP % 2 == 1 } {
+                let steps = &mut self.levels.as_chunks_mut().0[STEP / 2];
+                *steps = isa.pair_steps(*steps);
+            }
         });
         if const { 8 * LINE_BYTES < Self::PACKING.block_bytes() } {
             prefetch::<S, 1, 8, 8>(isa, [block], 0);
@@ -84,8 +96,12 @@ impl<S: Isa, const DTYPE: usize> Stage<S, DTYPE> {
                 if const { STEP.is_multiple_of(Self::GROUP_STEPS) } {
                     totals[t] = isa.splat_int(0);
                 }
-                let input = isa.splat_int(records[t].quants[STEP]);
-                Format::<S, DTYPE>::accumulate::<STEP>(isa, &mut totals[t], &mut narrow[t], levels, input);
+                if const { !S::MATRIX_DOT } {
+                    Format::<S, DTYPE>::accumulate::<STEP>(isa, &mut totals[t], &mut narrow[t], levels, &records[t]);
+                }
+            }
+            if const { S::MATRIX_DOT && STEP % 2 == 1 } {
+                self.add_two_steps::<T, STEP>(isa, records, &mut totals);
             }
             if const { (STEP + 1).is_multiple_of(Self::GROUP_STEPS) } {
                 if paired {
@@ -95,6 +111,25 @@ impl<S: Isa, const DTYPE: usize> Stage<S, DTYPE> {
                 }
             }
         });
+    }
+
+    /// Adds the products of `STEP` and the one before, for two tokens at a time. These sums are exact too, so the bits
+    /// are those of the other tiles.
+    #[inline(always)]
+    fn add_two_steps<const T: usize, const STEP: usize>(
+        &self,
+        isa: S,
+        records: &[ByteRecord; T],
+        totals: &mut [S::I; T],
+    ) {
+        let weights = self.levels.as_chunks().0[STEP / 2];
+        for (totals, records) in totals.as_chunks_mut().0.iter_mut().zip(records.as_chunks::<2>().0) {
+            let inputs = [records[0].quants.as_chunks().0[STEP / 2], records[1].quants.as_chunks().0[STEP / 2]];
+            *totals = isa.dot_matrix(*totals, weights, inputs);
+            if const { (STEP + 1).is_multiple_of(Self::GROUP_STEPS) } {
+                *totals = isa.part_tokens(*totals);
+            }
+        }
     }
 
     #[inline(always)]
