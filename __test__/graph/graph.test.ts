@@ -80,6 +80,13 @@ describe.each(readFixture('graph/algorithms.json'))('against networkx: $name', (
     }
   });
 
+  test('searches by row', () => {
+    const [start] = graph.nodes();
+    for (const search of ['bfs', 'dfs']) {
+      expect([...graph[`${search}Rows`](start)]).toEqual(graph[search](start).map((node) => graph.rowOf(node)));
+    }
+  });
+
   test('PageRank', () => {
     const close = (ranks) =>
       Object.fromEntries(Object.entries(ranks).map(([node, rank]) => [node, expect.closeTo(rank, 8)]));
@@ -135,7 +142,7 @@ test('a chain of 100,000 nodes overflows no stack', () => {
   expect([...graph.pageRank().values()].every((rank) => Math.abs(rank - 1e-5) < 1e-15)).toBe(true);
 });
 
-test('typed results hold whole handles, and ranks by row, after a place was used again', () => {
+test('handles past 32 bits arrive whole, and typed results go by row', () => {
   const graph = Graph.directed();
   const [, second] = [graph.addNode(), graph.addNode()];
   let first = 0;
@@ -145,10 +152,8 @@ test('typed results hold whole handles, and ranks by row, after a place was used
   }
   graph.addEdge(first, second);
   expect(first).toBeGreaterThan(2 ** 32);
-  for (const order of [graph.bfsArray(first), graph.dfsArray(first)]) {
-    expect(order).toEqual(Float64Array.of(first, second));
-  }
-  expect(graph.bfs(first)).toEqual([first, second]);
+  for (const order of [graph.bfs(first), graph.dfs(first), graph.nodes()]) expect(order).toEqual([first, second]);
+  for (const rows of [graph.bfsRows(first), graph.dfsRows(first)]) expect(rows).toEqual(Uint32Array.of(0, 1));
   // With damping d, the source's rank is 1 / (2 + d).
   const ranks = [expect.closeTo(0.4, 8), expect.closeTo(0.6, 8)];
   expect([...graph.pageRankArray({ damping: 0.5 })]).toEqual(ranks);

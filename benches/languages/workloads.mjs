@@ -116,7 +116,7 @@ export async function makeWorkloads(sizes) {
       run: () => streamTokens(model, prompt, newTokens),
     },
     { ...search, title: `BFS, ${network}`, run: () => graph.bfs(start) },
-    { ...search, title: 'The same, by `bfsArray`', run: () => graph.bfsArray(start) },
+    { ...search, title: 'The same, by `bfsRows`', run: () => graph.bfsRows(start) },
     { ...onMap, name: 'dijkstra', title: 'Dijkstra, the same graph', run: () => graph.dijkstra(start) },
     { ...ranks, title: `PageRank, ${iterations} iterations`, run: () => graph.pageRank(ranking) },
     { ...ranks, title: 'The same, by `pageRankArray`', run: () => graph.pageRankArray(ranking) },

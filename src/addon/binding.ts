@@ -39,6 +39,8 @@ export declare class NativeGraph {
   csr(incoming: boolean): NativeCsr
   bfs(start: number): Float64Array
   dfs(start: number): Float64Array
+  bfsRows(start: number): Uint32Array
+  dfsRows(start: number): Uint32Array
   topologicalSort(): Float64Array
   dijkstra(source: number, weightFeature?: number | undefined | null): NodeValues
   shortestPath(source: number, target: number, weightFeature?: number | undefined | null): NativePath | null

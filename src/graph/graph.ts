@@ -227,22 +227,22 @@ export class Graph implements Iterable<NodeHandle> {
 
   /** The nodes that `start` reaches, in breadth-first order. Edges are followed in the order of {@link edges}. */
   bfs(start: NodeHandle): NodeHandle[] {
-    return listOf(this.bfsArray(start));
+    return listOf(callNative(() => this.native.bfs(checkNode(start))));
   }
 
-  /** {@link bfs} without the cost of a plain array. */
-  bfsArray(start: NodeHandle): Float64Array {
-    return callNative(() => this.native.bfs(checkNode(start)));
+  /** The {@link rowOf} each node of {@link bfs}, without the cost of a plain array. */
+  bfsRows(start: NodeHandle): Uint32Array {
+    return callNative(() => this.native.bfsRows(checkNode(start)));
   }
 
   /** The nodes that `start` reaches, in depth-first preorder. */
   dfs(start: NodeHandle): NodeHandle[] {
-    return listOf(this.dfsArray(start));
+    return listOf(callNative(() => this.native.dfs(checkNode(start))));
   }
 
-  /** {@link dfs} without the cost of a plain array. */
-  dfsArray(start: NodeHandle): Float64Array {
-    return callNative(() => this.native.dfs(checkNode(start)));
+  /** The {@link rowOf} each node of {@link dfs}, without the cost of a plain array. */
+  dfsRows(start: NodeHandle): Uint32Array {
+    return callNative(() => this.native.dfsRows(checkNode(start)));
   }
 
   /** All nodes, each before those that its edges lead to. A cycle is a `ConfigError` that names a node on it. */

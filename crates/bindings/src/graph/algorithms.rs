@@ -6,9 +6,8 @@ use napi_derive::napi;
 use tokenloom_core::graph::{Direction, PageRankOptions};
 use tokenloom_core::tensor::Compute;
 
-use super::{NativeGraph, node_array, node_handles, node_id, numbers};
+use super::{NativeGraph, integers, node_array, node_handles, node_id, numbers};
 use crate::boundary::guarded;
-use crate::nn::values::new_typed_array;
 
 /// A copy of the CSR view.
 #[napi(object)]
@@ -58,19 +57,12 @@ fn index(value: Option<f64>) -> Option<usize> {
 #[allow(missing_docs)]
 impl NativeGraph {
     #[napi]
-    #[allow(unsafe_code, reason = "writes into JavaScript arrays")]
     pub fn csr(&self, env: &Env, incoming: bool) -> napi::Result<NativeCsr> {
         guarded(|| {
             let direction = if incoming { Direction::Incoming } else { Direction::Outgoing };
             let csr = self.graph.csr(direction);
-            let mut offsets: Uint32Array = new_typed_array(env, "Uint32Array", csr.offsets().len())?;
-            let mut neighbors: Uint32Array = new_typed_array(env, "Uint32Array", csr.neighbors().len())?;
-            let mut edges: Float64Array = new_typed_array(env, "Float64Array", csr.neighbors().len())?;
-            // SAFETY: the arrays are new, and no script has seen them yet.
-            let out = unsafe { (offsets.as_mut(), neighbors.as_mut(), edges.as_mut()) };
-            out.0.copy_from_slice(csr.offsets());
-            out.1.copy_from_slice(csr.neighbors());
-            out.2.iter_mut().zip(self.graph.csr_edges(direction)).for_each(|(out, edge)| *out = edge.0 as f64);
+            let (offsets, neighbors) = (integers(env, csr.offsets())?, integers(env, csr.neighbors())?);
+            let edges = numbers(env, self.graph.csr_edges(direction).map(|edge| edge.0 as f64))?;
             Ok(NativeCsr { offsets, neighbors, edges })
         })
     }
@@ -83,6 +75,16 @@ impl NativeGraph {
     #[napi]
     pub fn dfs(&self, env: &Env, start: f64) -> napi::Result<Float64Array> {
         guarded(|| node_array(env, self.graph.dfs(node_id(start))?))
+    }
+
+    #[napi]
+    pub fn bfs_rows(&self, env: &Env, start: f64) -> napi::Result<Uint32Array> {
+        guarded(|| integers(env, &self.graph.bfs_rows(node_id(start))?))
+    }
+
+    #[napi]
+    pub fn dfs_rows(&self, env: &Env, start: f64) -> napi::Result<Uint32Array> {
+        guarded(|| integers(env, &self.graph.dfs_rows(node_id(start))?))
     }
 
     #[napi]

@@ -6,7 +6,7 @@ pub mod transformer;
 use std::sync::Arc;
 
 use napi::Env;
-use napi::bindgen_prelude::{Float64Array, ObjectFinalize};
+use napi::bindgen_prelude::{Float64Array, ObjectFinalize, Uint32Array};
 use napi_derive::napi;
 use tokenloom_core::Result;
 use tokenloom_core::graph::{Direction, DotLabels, EdgeId, Graph, GraphArrays, NodeId};
@@ -38,6 +38,14 @@ fn numbers(env: &Env, values: impl ExactSizeIterator<Item = f64>) -> Result<Floa
     let mut array: Float64Array = new_typed_array(env, "Float64Array", values.len())?;
     // SAFETY: the array is new, and no script has seen it yet.
     unsafe { array.as_mut() }.iter_mut().zip(values).for_each(|(out, value)| *out = value);
+    Ok(array)
+}
+
+#[allow(unsafe_code, reason = "writes into a JavaScript array")]
+fn integers(env: &Env, values: &[u32]) -> Result<Uint32Array> {
+    let mut array: Uint32Array = new_typed_array(env, "Uint32Array", values.len())?;
+    // SAFETY: the array is new, and no script has seen it yet.
+    unsafe { array.as_mut() }.copy_from_slice(values);
     Ok(array)
 }
 

@@ -67,7 +67,7 @@ impl Graph {
     }
 
     /// The edge of each entry of [`Self::csr`].
-    pub fn csr_edges(&self, direction: Direction) -> impl Iterator<Item = EdgeId> {
+    pub fn csr_edges(&self, direction: Direction) -> impl ExactSizeIterator<Item = EdgeId> {
         self.csr(direction).edge_slots.iter().map(|&slot| self.edge_id(slot.into()))
     }
 

@@ -27,27 +27,42 @@ pub(super) fn breadth_first(csr: &Csr, start: usize, follow: impl Fn(usize, usiz
 impl Graph {
     /// The nodes that `start` reaches, in breadth-first order. Edges are followed in the order of [`Self::edges`].
     pub fn bfs(&self, start: NodeId) -> Result<Vec<NodeId>> {
+        Ok(self.nodes_in(self.bfs_rows(start)?))
+    }
+
+    /// The rows of the nodes of [`Self::bfs`].
+    pub fn bfs_rows(&self, start: NodeId) -> Result<Vec<u32>> {
         let reached = breadth_first(self.csr(Direction::Outgoing), self.row_of(start)?, |_, _| true);
-        let nodes = &self.views().nodes;
-        Ok(reached.into_iter().map(|(row, _)| nodes[row as usize]).collect())
+        Ok(reached.into_iter().map(|(row, _)| row).collect())
     }
 
     /// The nodes that `start` reaches, in depth-first preorder.
     pub fn dfs(&self, start: NodeId) -> Result<Vec<NodeId>> {
+        Ok(self.nodes_in(self.dfs_rows(start)?))
+    }
+
+    /// The rows of the nodes of [`Self::dfs`].
+    pub fn dfs_rows(&self, start: NodeId) -> Result<Vec<u32>> {
         let (csr, row) = (self.csr(Direction::Outgoing), self.row_of(start)?);
-        let (mut seen, mut order, mut path) = (vec![false; self.node_count()], vec![start], vec![csr.entries(row)]);
+        let (mut seen, mut order, mut path) =
+            (vec![false; self.node_count()], vec![row as u32], vec![csr.entries(row)]);
         seen[row] = true;
         while let Some(entries) = path.last_mut() {
             match entries.map(|entry| csr.neighbors()[entry] as usize).find(|&row| !seen[row]) {
                 Some(row) => {
                     seen[row] = true;
-                    order.push(self.views().nodes[row]);
+                    order.push(row as u32);
                     path.push(csr.entries(row));
                 }
                 None => drop(path.pop()),
             }
         }
         Ok(order)
+    }
+
+    fn nodes_in(&self, rows: Vec<u32>) -> Vec<NodeId> {
+        let nodes = &self.views().nodes;
+        rows.into_iter().map(|row| nodes[row as usize]).collect()
     }
 
     /// All nodes, each before those that its edges lead to. A cycle is an error.
