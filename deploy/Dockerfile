@@ -25,7 +25,6 @@ WORKDIR /app
 COPY --from=build /app/package.json /app/LICENSE-* ./
 COPY --from=build /app/node_modules node_modules
 COPY --from=build /app/dist dist
-COPY --from=build /app/src/server/page src/server/page
 RUN install -d -o 1000 -g 1000 /models
 ENV HF_HOME=/models
 USER 1000

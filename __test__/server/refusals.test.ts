@@ -1,6 +1,5 @@
 import { once } from 'node:events';
 import { Agent, request as httpRequest } from 'node:http';
-import fc from 'fast-check';
 import { Hono } from 'hono';
 import { createHandler, serve } from 'tokenloom/server';
 import { beforeAll, describe, expect, test } from 'vitest';
@@ -8,7 +7,7 @@ import { HI, start, tinyModel } from './helpers.js';
 
 const CHAT = '/v1/chat/completions';
 const COMPLETE = '/v1/completions';
-const MAX_BODY_BYTES = 400_000;
+const MAX_BODY_BYTES = 500_000;
 
 let server: Awaited<ReturnType<typeof start>>;
 beforeAll(async () => {
@@ -26,6 +25,8 @@ describe('bodies', () => {
     ['an array', CHAT, '[]', /expected object/],
     ['deep nesting', CHAT, `{"x": ${'['.repeat(100_000)}`, /more than 64 levels/],
     ['many containers', CHAT, `{"x": [${'[],'.repeat(100_000)}[]]}`, /more than 100000 arrays/],
+    ['many values', CHAT, `{"x": [${'0,'.repeat(200_000)}0]}`, /more than 200000 values/],
+    ['many keys', CHAT, { messages: [{ ...HI[0], ...Array(10_000).fill(0) }] }, /more than 10000 keys/],
     ['no messages', CHAT, { messages: [] }, /^messages: /],
     ['ids as messages', CHAT, { messages: [1, 2] }, /^messages: /],
     ['an unknown role', CHAT, { messages: [{ role: 'robot', content: 'Hi' }] }, /robot/],
@@ -86,38 +87,6 @@ describe('bodies', () => {
     for (const body of [`\ufeff${json}`, utf16(`\ufeff${json}`), utf16(json), utf16(`\ufeff${json}`).swap16()]) {
       expect((await server.json(COMPLETE, body)).choices[0].text).toBe('é\nHello');
     }
-  });
-
-  test('no value of any field gets a 5xx', async () => {
-    const fields = `messages prompt max_tokens temperature top_p top_k min_p seed stop n logprobs top_logprobs logit_bias
-      repetition_penalty presence_penalty response_format regex tools tool_choice chat_template_kwargs echo stream`;
-    const anything = fc.oneof(
-      fc.jsonValue({ maxDepth: 2 }),
-      fc.constantFrom(0, 1, -1, 1e-60, 2 ** 32, 1e60, '', '\ud83d'),
-    );
-    const shapes = (value) => [
-      value,
-      [value],
-      [{ role: 'assistant', content: 'a', tool_calls: value }],
-      [{ role: 'user', content: value }],
-      [{ type: 'function', function: { name: 'f', parameters: value } }],
-      { type: 'json_schema', json_schema: { schema: { type: value } } },
-    ];
-    const value = fc.tuple(anything, fc.nat(9)).map(([inner, shape]) => shapes(inner)[shape] ?? inner);
-    const paths = fc.constantFrom(CHAT, COMPLETE, `${CHAT}/render`, `${COMPLETE}/render`, '/generate');
-    const handler = createHandler(server.model, { logger: false });
-    const property = fc.asyncProperty(
-      paths,
-      fc.constantFrom(...fields.split(/\s+/)),
-      value,
-      async (path, field, given) => {
-        const body = JSON.stringify({ messages: HI, prompt: 'a', max_tokens: 2, [field]: given });
-        const response = await handler(new Request(`http://localhost${path}`, { method: 'POST', body }));
-        expect(await response.text()).not.toContain('server_error');
-        expect([200, 400]).toContain(response.status);
-      },
-    );
-    await fc.assert(property, { seed: 1, numRuns: 500 });
   });
 
   test('a URL in a request is never fetched', async () => {

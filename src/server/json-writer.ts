@@ -12,14 +12,21 @@ export class JsonText {
   constructor(readonly pieces: Iterable<string>) {}
 }
 
-/** An array whose items are made as they are written. */
-export function lazyList<Item>(items: Iterable<Item>, describe: (item: Item, index: number) => unknown): JsonText {
+/** An array whose items are made as they are written. They must be plain JSON values. */
+export const lazyList = <Item>(items: Iterable<Item>, describe: (item: Item) => unknown) =>
+  listOf(items, (item) => [JSON.stringify(describe(item))]);
+
+/** The same for items that hold {@link JsonText}s, which are slower to write. */
+export const nestedList = <Item>(items: Iterable<Item>, describe: (item: Item, index: number) => unknown) =>
+  listOf(items, (item, index) => jsonPieces(describe(item, index)));
+
+function listOf<Item>(items: Iterable<Item>, piecesOf: (item: Item, index: number) => Iterable<string>): JsonText {
   function* pieces() {
     let index = 0;
     yield '[';
     for (const item of items) {
       if (index > 0) yield ',';
-      yield* jsonPieces(describe(item, index++));
+      yield* piecesOf(item, index++);
     }
     yield ']';
   }

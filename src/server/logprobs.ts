@@ -1,7 +1,7 @@
-import { isUtf8 } from 'node:buffer';
 import type { TokenLogprob } from '../generation/types.js';
 import type { Tokenizer } from '../tokenizer/index.js';
 import { lazyList } from './json-writer.js';
+import { spell } from './spelling.js';
 import { TextOffsets } from './text-offsets.js';
 
 /** A token of an echoed prompt. The first has nothing before it, and so no probability. */
@@ -18,18 +18,12 @@ const LOWEST_LOGPROB = -9999;
 
 const finite = (logprob: number) => Math.max(logprob, LOWEST_LOGPROB);
 
-/** A token as text. One that holds part of a character is spelled in OpenAI's way, `bytes:\xe6\xad`. */
-export function spell(bytes: Uint8Array): string {
-  const buffer = Buffer.from(bytes);
-  return isUtf8(buffer) ? buffer.toString() : `bytes:${buffer.toString('hex').replace(/../g, '\\x$&')}`;
-}
-
 /** The `logprobs` of a chat choice. */
 export function chatLogprobs(tokenizer: Tokenizer, entries: readonly TokenLogprob[] | undefined) {
   if (!entries) return null;
   const describe = ({ token, logprob }: { token: number; logprob: number }) => {
-    const bytes = tokenizer.tokenBytes(token);
-    return { token: spell(bytes), logprob: finite(logprob), bytes: [...bytes] };
+    const { text, bytes } = spell(tokenizer, token);
+    return { token: text, logprob: finite(logprob), bytes };
   };
   const content = lazyList(entries, (entry) => ({ ...describe(entry), top_logprobs: entry.top.map(describe) }));
   return { content, refusal: null };
@@ -56,7 +50,7 @@ export class CompletionLogprobs {
       if (echo) yield* offsets.of(echo, true);
       yield* offsets.of(piece, isLast);
     }
-    const text = (token: number) => spell(this.#tokenizer.tokenBytes(token));
+    const text = (token: number) => spell(this.#tokenizer, token).text;
     return {
       tokens: lazyList(entries(), ({ token }) => text(token)),
       token_logprobs: lazyList(entries(), ({ logprob }) => (logprob === null ? null : finite(logprob))),

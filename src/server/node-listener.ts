@@ -3,11 +3,24 @@ import { getRequestListener } from '@hono/node-server';
 import { invalidArgument } from '../errors/index.js';
 import { show } from '../errors/validate.js';
 
-/** A request of `node:http` or Express, or Fastify's wrapper of one. A body parser leaves what it read in `body`. */
-export type NodeRequest = (IncomingMessage | { raw: IncomingMessage }) & { body?: unknown };
+/** A request of `node:http`, Express or Fastify. A body parser leaves what it read in `body`. */
+export interface NodeRequest {
+  url?: string;
+  headers: object;
+  body?: unknown;
+}
 
 /** A response of `node:http` or Express, or Fastify's reply. */
-export type NodeResponse = ServerResponse | { raw: ServerResponse; hijack(): unknown; getHeaders(): object };
+export interface NodeResponse {
+  statusCode: number;
+}
+
+/** What Fastify wraps around Node's response. */
+interface Reply extends NodeResponse {
+  raw: ServerResponse;
+  hijack(): void;
+  getHeaders(): OutgoingHttpHeaders;
+}
 
 /** What `http.createServer`, Express's `app.use` and Fastify's routes take. */
 export type NodeListener = (request: NodeRequest, response: NodeResponse) => Promise<void>;
@@ -26,11 +39,12 @@ function bytesOf(body: unknown): Buffer {
   }
 }
 
-function unwrap(response: NodeResponse): ServerResponse {
-  if (!('hijack' in response)) return response;
+function unwrap(given: NodeResponse): ServerResponse {
+  if (!('hijack' in given)) return given as ServerResponse;
+  const response = given as Reply;
   // Fastify then leaves the answer to us, and would not send the headers that its hooks have set.
   response.hijack();
-  for (const [name, value] of Object.entries(response.getHeaders() as OutgoingHttpHeaders)) {
+  for (const [name, value] of Object.entries(response.getHeaders())) {
     if (value !== undefined) response.raw.setHeader(name, value);
   }
   return response.raw;
@@ -56,7 +70,7 @@ export function toNodeListener(handler: (request: Request) => Promise<Response>)
   );
 
   return async (request, response) => {
-    const incoming: Incoming = 'raw' in request ? request.raw : request;
+    const incoming = ('raw' in request ? request.raw : request) as Incoming;
     const outgoing = unwrap(response);
     // A client that left during an earlier middleware has had its only `close` event, so nothing would cancel its work.
     if (outgoing.destroyed) return;

@@ -9,7 +9,7 @@ import { type ChatRequest, chatIds, effort, submitChat } from '../chat-request.j
 import { type Choices, completionsOf, usageOf } from '../choices.js';
 import type { Exchange } from '../exchange.js';
 import { flag, integer, isString, limit, listOf, object, optional, unlessUnlimited, unsupported } from '../fields.js';
-import { lazyList, numberList } from '../json-writer.js';
+import { nestedList, numberList } from '../json-writer.js';
 import { LIMITS } from '../limits.js';
 import { chatLogprobs } from '../logprobs.js';
 import { envelope, modelFor, type Route } from '../route.js';
@@ -93,7 +93,7 @@ export const chat: Route = async (exchange, catalog) => {
   const chunks = await submitChat(exchange, request, body.n);
   if (body.stream) return eventStream(exchange, chatEvents(exchange, served, body, chunks));
 
-  const choices = lazyList(await completionsOf(chunks), (completion, index) => ({
+  const choices = nestedList(await completionsOf(chunks), (completion, index) => ({
     index,
     message: messageOf(completion, body),
     logprobs: chatLogprobs(served.model.tokenizer, completion.logprobs),

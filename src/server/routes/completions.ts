@@ -8,7 +8,7 @@ import { type Choices, completionsOf, submitChoices, usageOf } from '../choices.
 import { layered, withDefaults } from '../defaults.js';
 import type { Exchange } from '../exchange.js';
 import { flag, integer, isString, isTokenId, listOf, oneOrList, unsupported } from '../fields.js';
-import { lazyList, numberList } from '../json-writer.js';
+import { nestedList, numberList } from '../json-writer.js';
 import { LIMITS } from '../limits.js';
 import { CompletionLogprobs, type ScoredText } from '../logprobs.js';
 import { scorePrompt } from '../prompt-scores.js';
@@ -62,7 +62,7 @@ export const completions: Route = async (exchange, catalog) => {
   const head = envelope('cmpl', 'text_completion', served);
   if (body.stream) return eventStream(exchange, completionEvents(exchange, head, body, chunks, write));
 
-  const choices = lazyList(await completionsOf(chunks), (answer, index) => write(index, answer, answer.finishReason));
+  const choices = nestedList(await completionsOf(chunks), (answer, index) => write(index, answer, answer.finishReason));
   return { ...head, choices, usage: usageOf(exchange) };
 };
 

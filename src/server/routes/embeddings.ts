@@ -3,7 +3,7 @@ import type { EmbeddingModel } from '../../model/embedding-model.js';
 import { badRequest } from '../api-error.js';
 import { readBody } from '../body.js';
 import { integer, isString, listOf, modelName, oneOrList, optional } from '../fields.js';
-import { lazyList, numberList } from '../json-writer.js';
+import { nestedList, numberList } from '../json-writer.js';
 import { LIMITS } from '../limits.js';
 import { modelFor, type Route } from '../route.js';
 
@@ -29,7 +29,7 @@ export const embeddings: Route = async (exchange, catalog) => {
   return {
     object: 'list',
     model: name,
-    data: lazyList(vectors, (vector, index) => ({
+    data: nestedList(vectors, (vector, index) => ({
       object: 'embedding',
       index,
       embedding: format === 'base64' ? base64(vector) : numberList(vector),

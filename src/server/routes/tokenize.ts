@@ -5,8 +5,8 @@ import { chatIds } from '../chat-request.js';
 import { flag, isTokenId, listOf, modelName, optional, text } from '../fields.js';
 import { lazyList, numberList } from '../json-writer.js';
 import { LIMITS } from '../limits.js';
-import { spell } from '../logprobs.js';
 import { modelFor, type Route } from '../route.js';
+import { spell } from '../spelling.js';
 import { checkVocabulary, decodeIds, encodeText } from '../tokens.js';
 import { promptConfig, promptFields } from './chat.js';
 
@@ -35,7 +35,7 @@ export const tokenize: Route = async (exchange, catalog) => {
     count: ids.length,
     max_model_len: model.info.contextLength,
     tokens: numberList(ids),
-    token_strs: body.return_token_strs ? lazyList(ids, (id) => spell(model.tokenizer.tokenBytes(id))) : null,
+    token_strs: body.return_token_strs ? lazyList(ids, (id) => spell(model.tokenizer, id).text) : null,
   };
 };
 
