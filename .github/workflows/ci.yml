@@ -35,6 +35,7 @@ jobs:
       - run: cargo fmt --check
       - run: cargo clippy --release --workspace --all-targets -- -D warnings
       - run: npm test
+      - run: npm run test:clients
       - run: npm run test:browser
       - run: npm run test:terminal
       - run: node scripts/check-router.mjs
