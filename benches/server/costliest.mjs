@@ -18,14 +18,13 @@ const LEAST_WORK_MS = 10;
 const options = commandLine({ only: { type: 'string' } });
 const subject = await startSubject({ contextLength: CONTEXT });
 
-/** Posts a body and reads the whole answer, of which it keeps the start. */
+/** Posts a body, whole or as a list of chunks, and reads the whole answer, of which it keeps the start. */
 async function send(path, json, signal) {
-  const [response] = await once(
-    httpRequest(subject.url + path, { method: 'POST', signal })
-      .on('error', () => {})
-      .end(json),
-    'response',
-  );
+  const request = httpRequest(subject.url + path, { method: 'POST', signal }).on('error', () => {});
+  const answered = once(request, 'response');
+  if (Array.isArray(json)) for (const chunk of json) request.write(chunk) || (await once(request, 'drain'));
+  request.end(Array.isArray(json) ? undefined : json);
+  const [response] = await answered;
   let start = '';
   for await (const piece of response) if (start.length < 10_000) start += piece;
   return { status: response.statusCode, start };
@@ -56,7 +55,7 @@ for (const [path, requests] of Object.entries(REQUESTS)) {
     if (options.only && !new RegExp(options.only).test(`${path} ${name}`)) continue;
     const jsonFor = async (share) => {
       const body = await make(share, post);
-      return typeof body === 'string' ? body : JSON.stringify(body);
+      return typeof body === 'string' || Array.isArray(body) ? body : JSON.stringify(body);
     };
     const [small, full] = [await jsonFor(0.1), await jsonFor(1)];
     await send(path, await jsonFor(0.05));

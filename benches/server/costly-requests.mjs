@@ -12,10 +12,10 @@ const chat = (fields) => ({ messages: [user('Hi')], max_tokens: 1, ...fields });
 const BODY = 4_000_000;
 
 /** As many keys as a body may have, in objects as large as they may be. */
-const manyKeys = (share) => keys(19, (outer) => keys(10_000 * share, () => 0, `k${outer}_`));
+const manyKeys = (share) => keys(10, (outer) => keys(9900 * share, () => 0, `k${outer}_`));
 const properties = (count, prefix) => ({ type: 'object', properties: keys(count, () => ({ type: 'string' }), prefix) });
 const functions = (share) =>
-  list(128 * share, (index) => ({ name: `f${index}`, parameters: properties(400, `p${index}_`) }));
+  list(128 * share, (index) => ({ name: `f${index}`, parameters: properties(380, `p${index}_`) }));
 const chatTools = (share) => functions(share).map((each) => ({ type: 'function', function: each }));
 const manyObjects = (share) => `{"a":[${list(1_000_000 * share, () => '{}')}]}`;
 const call = (json) => ({ id: 'a', type: 'function', function: { name: 'f', arguments: json } });
@@ -27,10 +27,10 @@ export const REQUESTS = {
     'one 4 MB message': (share) => chat({ messages: [user(prose(BODY * share))] }),
     '4 MB of control tokens': (share) => chat({ messages: [user(prose(BODY * share, '<|im_end|>'))] }),
     '4,096 messages, n 16': (share) => chat({ messages: conversation(share), n: 16 }),
-    '66,000 text parts': (share) =>
-      chat({ messages: [user(list(66_000 * share, () => ({ type: 'text', text: '' })))], n: 16 }),
-    '190,000 template variables, n 16': (share) => chat({ chat_template_kwargs: manyKeys(share), n: 16 }),
-    '190,000 keys on a message, n 16': (share) => chat({ messages: [{ ...user('Hi'), ...manyKeys(share) }], n: 16 }),
+    '49,000 text parts': (share) =>
+      chat({ messages: [user(list(49_000 * share, () => ({ type: 'text', text: '' })))], n: 16 }),
+    '99,000 template variables, n 16': (share) => chat({ chat_template_kwargs: manyKeys(share), n: 16 }),
+    '99,000 keys on a message, n 16': (share) => chat({ messages: [{ ...user('Hi'), ...manyKeys(share) }], n: 16 }),
     '10,000 long integers': (share) =>
       JSON.stringify(chat({ chat_template_kwargs: { ...manyKeys(0.9 * share), ids: 'IDS' } })).replace(
         '"IDS"',
@@ -38,7 +38,7 @@ export const REQUESTS = {
       ),
     'a million objects in arguments': (share) =>
       chat({ messages: [{ role: 'assistant', tool_calls: [call(manyObjects(share))] }, user('Hi')] }),
-    '128 tools of 400 properties, required': (share) => chat({ tools: chatTools(share), tool_choice: 'required' }),
+    '128 tools of 380 properties, required': (share) => chat({ tools: chatTools(share), tool_choice: 'required' }),
     'a schema of 1,000 properties, n 16': (share) => chat({ json_schema: properties(1000 * share), n: 16 }),
     'an enum of 49,000, n 16': (share) =>
       chat({ json_schema: { enum: list(49_000 * share, (index) => `v${index}`) }, n: 16 }),
@@ -78,7 +78,7 @@ export const REQUESTS = {
       max_tokens: 1,
       json_schema: properties(1000 * share),
     }),
-    '2 million ids': (share) => ({ prompt: list(2_000_000 * share, () => 1) }),
+    'a million ids': (share) => ({ prompt: list(1_000_000 * share, () => 1) }),
     '1 million fractions': (share) => ({ prompt: list(1_000_000 * share, () => 1.5) }),
   },
   '/v1/completions/render': {
@@ -86,23 +86,24 @@ export const REQUESTS = {
   },
   '/generate': {
     'a 4 MB prompt': (share) => ({ prompt: prose(BODY * share) }),
+    'a body of 400,000 one-byte chunks': (share) => [...JSON.stringify({ prompt: prose(400_000 * share) })],
     '10,000 unknown fields': (share) => ({
       prompt: 'a',
       max_tokens: 1,
-      ...keys(9990 * share, () => keys(17, () => 0)),
+      ...keys(9990 * share, () => keys(9, () => 0)),
     }),
   },
   '/v1/responses': {
     '16,384 calls': (share) => ({
       input: list(16_384 * share, () => ({ type: 'function_call', call_id: 'a', name: 'f', arguments: '{}' })),
     }),
-    'metadata of 190,000 keys, streamed': (share) => ({
+    'metadata of 99,000 keys, streamed': (share) => ({
       input: 'Hi',
       max_output_tokens: 1,
       metadata: manyKeys(share),
       stream: true,
     }),
-    '128 tools of 400 properties': (share) => ({
+    '128 tools of 380 properties': (share) => ({
       input: 'Hi',
       tools: functions(share).map((each) => ({ type: 'function', ...each })),
     }),
@@ -115,18 +116,18 @@ export const REQUESTS = {
     '4,096 messages': (share) => ({ input: conversation(share).map(() => user(prose(200))) }),
   },
   '/v1/messages': {
-    '66,000 blocks': (share) =>
-      chat({ messages: [user(list(66_000 * share - 9, () => ({ type: 'text', text: 'a' })))] }),
-    'an input of 190,000 keys': (share) =>
+    '49,000 blocks': (share) =>
+      chat({ messages: [user(list(49_000 * share - 9, () => ({ type: 'text', text: 'a' })))] }),
+    'an input of 99,000 keys': (share) =>
       chat({
         messages: [{ role: 'assistant', content: [{ type: 'tool_use', id: 'a', name: 'f', input: manyKeys(share) }] }],
       }),
-    '28,000 calls': (share) =>
+    '24,000 calls': (share) =>
       chat({
         messages: [
           {
             role: 'assistant',
-            content: list(28_000 * share, () => ({ type: 'tool_use', id: 'a', name: 'f', input: {} })),
+            content: list(24_000 * share, () => ({ type: 'tool_use', id: 'a', name: 'f', input: {} })),
           },
         ],
       }),

@@ -1,10 +1,9 @@
 // A server on tiny models, in a process of its own, so that its event loop and its memory can be watched alone.
 import { fork } from 'node:child_process';
 import { once } from 'node:events';
-import { mkdtempSync, rmSync } from 'node:fs';
+import { existsSync, mkdtempSync, readFileSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
-import { monitorEventLoopDelay } from 'node:perf_hooks';
 import { setTimeout } from 'node:timers/promises';
 import { fileURLToPath } from 'node:url';
 
@@ -30,6 +29,41 @@ export async function startSubject(options) {
   };
 }
 
+const SCHEDULER_COUNTS = '/proc/thread-self/schedstat';
+
+/** This thread's time at work, and a clock that on Linux stands still while other programs keep it from a core. */
+function threadTimes() {
+  if (!existsSync(SCHEDULER_COUNTS))
+    return { workMs: performance.eventLoopUtilization().active, clockMs: performance.now() };
+  const read = () =>
+    readFileSync(SCHEDULER_COUNTS, 'utf8')
+      .split(' ')
+      .map((nanoseconds) => nanoseconds / 1e6);
+  while (true) {
+    const [[workMs, waitedMs], now] = [read(), performance.now()];
+    if (read()[1] === waitedMs) return { workMs, clockMs: now - waitedMs };
+  }
+}
+
+/** Watches the event loop until the result is called. */
+function watchLoop() {
+  const [start, cpu] = [threadTimes(), process.cpuUsage()];
+  let last = start;
+  let longestHoldMs = 0;
+  const tick = () => {
+    const now = threadTimes();
+    longestHoldMs = Math.max(longestHoldMs, now.clockMs - last.clockMs);
+    last = now;
+  };
+  const timer = setInterval(tick, 4);
+  return () => {
+    tick();
+    clearInterval(timer);
+    const { user, system } = process.cpuUsage(cpu);
+    return { longestHoldMs, loopMs: last.workMs - start.workMs, cpuMs: (user + system) / 1000 };
+  };
+}
+
 async function runSubject({ contextLength, ...options }) {
   const { loadModel } = await import('../../dist/index.js');
   const { serve } = await import('../../dist/src/server/index.js');
@@ -50,30 +84,19 @@ async function runSubject({ contextLength, ...options }) {
   };
   const logger = { debug: count, info: count, error: count };
   const { url } = await serve(models, { port: 0, logger, responseStoreBytes: options.responseStoreBytes });
-  const delay = monitorEventLoopDelay({ resolution: 2 });
-  let since = {};
+  let stopWatching;
 
   async function untilIdle() {
     while (models.some((model) => model.stats().running + model.stats().waiting > 0)) await setTimeout(20);
   }
 
   const answer = {
-    async begin() {
+    begin() {
       globalThis.gc();
-      delay.reset();
-      delay.enable();
-      // The monitor reports nothing until its second tick.
-      await setTimeout(10);
-      since = { loop: performance.eventLoopUtilization(), cpu: process.cpuUsage() };
+      stopWatching = watchLoop();
       return {};
     },
-    async end() {
-      const { user, system } = process.cpuUsage(since.cpu);
-      const loopMs = performance.eventLoopUtilization(since.loop).active;
-      await setTimeout(10);
-      delay.disable();
-      return { longestHoldMs: delay.max / 1e6, loopMs, cpuMs: (user + system) / 1000 };
-    },
+    end: () => stopWatching(),
     async memory() {
       await untilIdle();
       // Finalizers run between collections, and let go of more.

@@ -3,6 +3,7 @@ import { ApiError, badRequest, clientLeft } from './api-error.js';
 import type { Exchange } from './exchange.js';
 import { ignoredFields } from './ignored-fields.js';
 import { parseJson } from './json-reader.js';
+import { pace } from './pace.js';
 
 const MAX_DISCARDED_BYTES = 64 << 20;
 
@@ -12,7 +13,6 @@ const MAX_DISCARDED_BYTES = 64 << 20;
  */
 export async function readBody<Schema extends ZodObject>(exchange: Exchange, schema: Schema): Promise<output<Schema>> {
   const bytes = await readBytes(exchange);
-  await exchange.pace();
   const given = await parseJson(decode(bytes), () => exchange.pace());
   await exchange.pace();
   const result = schema.safeParse(given);
@@ -27,7 +27,9 @@ export async function readBody<Schema extends ZodObject>(exchange: Exchange, sch
   throw badRequest(`${name ?? 'the body'}: ${issue?.message}`, name);
 }
 
-async function readBytes({ request, signal, settings: { maxBodyBytes } }: Exchange): Promise<Buffer> {
+async function readBytes(exchange: Exchange): Promise<Buffer> {
+  const { request, signal } = exchange;
+  const { maxBodyBytes } = exchange.settings;
   const tooLarge = () => new ApiError(413, 'body_too_large', `the body is over the limit of ${maxBodyBytes} bytes`);
   if (Number(request.headers.get('content-length')) > maxBodyBytes) throw tooLarge();
   const encoding = request.headers.get('content-encoding');
@@ -39,14 +41,18 @@ async function readBytes({ request, signal, settings: { maxBodyBytes } }: Exchan
   const reader = request.body.getReader();
   // Releasing fails a pending read. Cancelling would close the socket before the error is sent.
   signal.addEventListener('abort', () => reader.releaseLock());
-  const pieces: Uint8Array[] = [];
-  for (let size = 0; size <= maxBodyBytes; ) {
+  // One growing buffer, since a body may come a byte at a time.
+  let bytes = Buffer.alloc(0);
+  for (let size = 0; ; ) {
     const { done, value } = await reader.read().catch(() => Promise.reject(signal.reason ?? clientLeft()));
-    if (done) return Buffer.concat(pieces);
-    pieces.push(value);
-    size += value.length;
+    await exchange.pace();
+    if (done) return bytes.subarray(0, size);
+    const grown = size + value.length;
+    if (grown > maxBodyBytes) throw tooLarge();
+    if (grown > bytes.length) bytes = Buffer.concat([bytes], Math.min(maxBodyBytes, Math.max(grown, 2 * size)));
+    bytes.set(value, size);
+    size = grown;
   }
-  throw tooLarge();
 }
 
 /** Reads off what is left of a refused body. Left unread, it would block the next request on its connection. */
@@ -56,6 +62,7 @@ export async function discardBody({ body }: Request): Promise<void> {
   for await (const piece of body) {
     size += piece.length;
     if (size > MAX_DISCARDED_BYTES) return;
+    await pace();
   }
 }
 

@@ -61,6 +61,8 @@ class Survey {
   #index = 0;
   #containers = 0;
   #values = 0;
+  #keys = 0;
+  #ids = 0;
   #lastString: Span = [0, 0];
   #inString = false;
   #inIdField = false;
@@ -100,7 +102,8 @@ class Survey {
       this.#lastString[0] = this.#index - 1;
     } else if (character === ':') {
       const keys = (open.pop() ?? 0) + 1;
-      this.#check(keys, LIMITS.keys, 'keys in one object');
+      this.#check(keys, LIMITS.keysOfObject, 'keys in one object');
+      this.#check(++this.#keys, LIMITS.keys, 'keys');
       if (open.push(keys) === 1) this.#inIdField = ID_FIELDS.includes(this.#json.slice(...this.#lastString));
     } else if (character === '[' || character === '{') {
       this.#check(open.push(0), LIMITS.nesting, 'levels of nesting');
@@ -125,6 +128,7 @@ class Survey {
     while (isDigit(json[this.#index]) || '.eE+-'.includes(json[this.#index] ?? ' ')) this.#index++;
     if (this.#index > digitsEnd) return;
     this.#afterId = this.#inIdField && this.#open.at(-1) === 0;
+    if (this.#afterId) this.#check(++this.#ids, LIMITS.tokens, 'token ids');
     if (digitsEnd - start < 16 || this.#open.length < 2) return;
     const literal = json.slice(start, digitsEnd);
     if (LONG_INTEGER.test(literal) && !Number.isSafeInteger(Number(literal))) {

@@ -6,8 +6,9 @@ export const LIMITS = {
   containers: 100_000,
   /** Values in a body, besides the token ids of prompts. */
   values: 200_000,
-  /** Keys of one object. Each costs several times more in a large object than in a small one. */
-  keys: 10_000,
+  /** Keys in a body. One costs as much as many values, and more again in a large object. */
+  keys: 100_000,
+  keysOfObject: 10_000,
   /** Integers in a body that a double cannot hold. */
   longIntegers: 10_000,
   /** `n`. */
@@ -28,6 +29,6 @@ export const LIMITS = {
   topLogprobs: 20,
   /** Texts to embed, and documents to rerank. */
   texts: 2048,
-  /** What `/tokenize` and `count_tokens` give, and `/detokenize` takes. */
-  tokens: 1_000_000,
+  /** Token ids in a body, and what `/tokenize` and `count_tokens` give. */
+  tokens: 2 ** 20,
 } as const;

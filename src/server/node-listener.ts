@@ -25,9 +25,6 @@ interface Reply extends NodeResponse {
 /** What `http.createServer`, Express's `app.use` and Fastify's routes take. */
 export type NodeListener = (request: NodeRequest, response: NodeResponse) => Promise<void>;
 
-/** The adapter reads `rawBody` in place of the stream. */
-type Incoming = IncomingMessage & { rawBody?: unknown };
-
 /** The bytes of a body that a parser has already read off the socket. */
 function bytesOf(body: unknown): Buffer {
   if (body instanceof Uint8Array || typeof body === 'string') return Buffer.from(body);
@@ -60,21 +57,29 @@ function unwrap(given: NodeResponse): ServerResponse {
 export function toNodeListener(handler: (request: Request) => Promise<Response>): NodeListener {
   if (typeof handler !== 'function')
     throw invalidArgument(`expected a handler from createHandler, got ${show(handler)}`);
+  const parsedBodies = new WeakMap<object, Buffer>();
   const listener = getRequestListener(
-    (request, { incoming }) => {
+    (request, { incoming, outgoing }) => {
+      if (request.method !== 'POST') return handler(request);
+      const { url, headers } = request;
+      const parsed = parsedBodies.get(incoming);
       // The parser has inflated it too.
-      if (incoming.readableEnded) request.headers.delete('content-encoding');
-      return handler(request);
+      if (parsed) headers.delete('content-encoding');
+      // The adapter's own stream passes each chunk on alone, which for a body in tiny chunks takes quadratic time.
+      const body = parsed ?? incoming.iterator({ destroyOnReturn: false });
+      const left = new AbortController();
+      outgoing.once('close', () => outgoing.writableFinished || left.abort());
+      return handler(new Request(url, { method: 'POST', headers, body, signal: left.signal, duplex: 'half' }));
     },
     { overrideGlobalObjects: false },
   );
 
   return async (request, response) => {
-    const incoming = ('raw' in request ? request.raw : request) as Incoming;
+    const incoming = ('raw' in request ? request.raw : request) as IncomingMessage;
     const outgoing = unwrap(response);
     // A client that left during an earlier middleware has had its only `close` event, so nothing would cancel its work.
     if (outgoing.destroyed) return;
-    if (incoming.readableEnded && !Buffer.isBuffer(incoming.rawBody)) incoming.rawBody = bytesOf(request.body);
+    if (incoming.readableEnded) parsedBodies.set(incoming, bytesOf(request.body));
     await listener(incoming, outgoing);
   };
 }

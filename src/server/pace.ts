@@ -4,13 +4,12 @@ const SLICE_MS = 8;
 const waiting: (() => void)[] = [];
 let sliceEndsAt: number | undefined;
 
-function beginSlice(): number {
-  setImmediate(() => {
-    const resume = waiting.shift();
-    sliceEndsAt = resume && beginSlice();
-    resume?.();
-  });
-  return performance.now() + SLICE_MS;
+function nextSlice(): void {
+  const resume = waiting.shift();
+  sliceEndsAt = resume && performance.now() + SLICE_MS;
+  if (!resume) return;
+  setImmediate(nextSlice);
+  resume();
 }
 
 /**
@@ -18,7 +17,11 @@ function beginSlice(): number {
  * A `setImmediate` for each would let a hundred requests take a step each before the next socket is read.
  */
 export function pace(): Promise<void> | undefined {
-  sliceEndsAt ??= beginSlice();
+  if (sliceEndsAt === undefined) {
+    sliceEndsAt = performance.now() + SLICE_MS;
+    // The first immediate may still be in this turn, with no timer or socket served since.
+    setImmediate(() => setImmediate(nextSlice));
+  }
   if (performance.now() < sliceEndsAt) return undefined;
   return new Promise((resolve) => waiting.push(resolve));
 }
