@@ -9,10 +9,14 @@ import { createModel } from 'tokenloom';
 import { PEER, PEER_VERSION, race } from './race/race.mjs';
 import { writeRandomModel } from './race/random-model.mjs';
 import { chart, tables } from './race/report.mjs';
+import { SHAPES } from './race/shapes.mjs';
 
-const USAGE = `usage: npm run bench -- [MODEL.gguf ...] [options]
-  MODEL.gguf       the files to race on (default: a random-weight 1.1B model, written once)
-  --long FILE      also race on this file with a prompt of 4,096 tokens
+const USAGE = `usage: npm run bench -- [MODEL ...] [options]
+  MODEL            a GGUF file to race on, or one of these shapes, which is written once into target/bench with
+                   random weights (default: all of them, 16 GB):
+                   ${Object.keys(SHAPES).join(' ')}
+  --llama-bench P  also race llama.cpp's own llama-bench at this path, and the llama-batched-bench beside it
+  --long MODEL     also race on this model with a prompt of 4,096 tokens
   --trained MODEL  a trained model for the engine's benchmark (default: openai-community/gpt2)
   --only A,B       only these sections; the others keep their tables
   --rounds N       rounds of the race (default: 3)
@@ -22,7 +26,15 @@ const path = (relative) => fileURLToPath(new URL(relative, import.meta.url));
 const text = { type: 'string' };
 const { values: flags, positionals } = parseArgs({
   allowPositionals: true,
-  options: { long: text, trained: text, only: text, rounds: text, peak: text, help: { type: 'boolean' } },
+  options: {
+    'llama-bench': text,
+    long: text,
+    trained: text,
+    only: text,
+    rounds: text,
+    peak: text,
+    help: { type: 'boolean' },
+  },
 });
 
 async function defaults() {
@@ -34,24 +46,31 @@ async function defaults() {
 const { kernel, threads } = await defaults();
 const machine = `${cpus()[0].model.trim()}, ${threads} threads, ${kernel} kernels`;
 
-function files() {
-  if (positionals.length > 0) return positionals.map((file) => resolve(file));
-  const file = path('../target/bench/random-1.1B-Q4_0.gguf');
-  if (!existsSync(file)) writeRandomModel(file);
-  return [file];
+function fileOf(model) {
+  if (!Object.hasOwn(SHAPES, model)) return resolve(model);
+  const file = path(`../target/bench/${model}.gguf`);
+  if (!existsSync(file)) writeRandomModel(file, SHAPES[model]());
+  return file;
 }
 
 async function raceSection() {
-  const rounds = Number(flags.rounds ?? 3);
-  const entries = [...files().map((file) => [file, false]), ...(flags.long ? [[resolve(flags.long), true]] : [])];
+  const [rounds, llamaBenchPath] = [Number(flags.rounds ?? 3), flags['llama-bench'] && resolve(flags['llama-bench'])];
+  const models = positionals.length > 0 ? positionals : Object.keys(SHAPES);
+  const entries = [
+    ...models.map((model) => [fileOf(model), false]),
+    ...(flags.long ? [[fileOf(flags.long), true]] : []),
+  ];
+  const missing = [...entries.map(([file]) => file), llamaBenchPath].find((file) => file && !existsSync(file));
+  if (missing) throw new Error(`${missing} does not exist`);
   const results = [];
   for (const [file, long] of entries) {
     console.error(`Racing on ${file}`);
     // The peer takes minutes over a long prompt.
-    results.push(await race(file, { threads, long, rounds: long ? 1 : rounds }));
+    results.push(await race(file, { threads, long, rounds: long ? 1 : rounds, llamaBenchPath }));
     console.error(tables(results.slice(-1), threads));
   }
-  const caption = `${machine}; ${PEER} ${PEER_VERSION}; medians of ${rounds} rounds`;
+  const native = llamaBenchPath ? `; llama.cpp ${results[0].nativeBuild}` : '';
+  const caption = `${machine}; ${PEER} ${PEER_VERSION}${native}; medians of ${rounds} rounds`;
   writeFileSync(path('../docs/performance.svg'), chart(results, caption));
   return `${caption}; Node ${process.versions.node}.\n\n${tables(results, threads)}`;
 }
@@ -74,7 +93,7 @@ const SECTIONS = {
   embeddings: embeddingsSection,
   blocks: () => script('blocks.mjs', ...(flags.peak ? ['--peak', flags.peak] : [])),
   languages: () => script('languages/run.mjs'),
-  stream: () => script('languages/stream.mjs', files()[0]),
+  stream: () => script('languages/stream.mjs', fileOf(positionals[0] ?? '1.1B-Q4_0')),
   claims: () => script('languages/claims.mjs'),
   kernels: () => script('languages/kernels.mjs'),
 };

@@ -1,10 +1,11 @@
-// Races tokenloom against node-llama-cpp on one GGUF file, in alternating processes.
+// Races tokenloom against node-llama-cpp, and perhaps llama.cpp itself, on one GGUF file, in alternating processes.
 import { execFileSync } from 'node:child_process';
 import { existsSync, readFileSync, statSync } from 'node:fs';
 import { basename } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { summarize } from '../measure.mjs';
 import { onQuietHost } from '../quiet-host.mjs';
+import { llamaBench } from './llama-bench.mjs';
 
 const folder = fileURLToPath(new URL('.', import.meta.url));
 export const PEER = 'node-llama-cpp';
@@ -38,30 +39,36 @@ async function peerThreadCounts(file, threads) {
 
 const spread = (runs, name) => summarize(runs.map((run) => run[name]));
 
-/** For each figure, tokenloom's spread and the peer's on its better thread count. */
-export async function race(file, { threads, rounds, long }) {
-  if (!existsSync(`${folder}node_modules/${PEER}`)) {
+/** For each figure, tokenloom's spread, the peer's on its better thread count, and that of the program `llamaBenchPath`. */
+export async function race(file, { threads, rounds, long, llamaBenchPath }) {
+  const installed = `${folder}node_modules/${PEER}/package.json`;
+  if (!existsSync(installed) || JSON.parse(readFileSync(installed, 'utf8')).version !== PEER_VERSION) {
     execFileSync('npm', ['install', '--ignore-scripts', '--no-package-lock'], { cwd: folder, stdio: ['ignore', 2, 2] });
   }
   const workloads = long ? WORKLOADS.long : WORKLOADS.short;
   const peers = (await peerThreadCounts(file, threads)).map((count) => ({ engine: PEER, threads: count, runs: [] }));
   const ours = { engine: 'tokenloom', threads, runs: [] };
+  const nativeRuns = [];
   for (let round = 0; round < rounds; round++) {
     for (const side of [ours, ...peers]) {
       side.runs.push(await turn({ engine: side.engine, file, threads: side.threads, workloads }));
     }
+    if (llamaBenchPath)
+      nativeRuns.push(await onQuietHost(() => llamaBench(llamaBenchPath, { file, threads, workloads })));
   }
 
   const rates = workloads.flatMap((workload) => Object.keys(workload.figures));
   const figures = [...rates, 'startSeconds', 'residentMB'].map((name) => {
     const candidates = peers.map((peer) => ({ ...spread(peer.runs, name), threads: peer.threads }));
     candidates.sort((a, b) => (rates.includes(name) ? b.median - a.median : a.median - b.median));
-    return [name, { ours: spread(ours.runs, name), peer: candidates[0] }];
+    const native = nativeRuns[0]?.[name] === undefined ? undefined : spread(nativeRuns, name);
+    return [name, { ours: spread(ours.runs, name), peer: candidates[0], native }];
   });
   return {
     name: `${basename(file, '.gguf')}${long ? ', 4,096 tokens' : ''}`,
     fileMB: statSync(file).size / 1e6,
     kernel: ours.runs[0].kernel,
+    nativeBuild: nativeRuns[0]?.build,
     figures: Object.fromEntries(figures),
   };
 }

@@ -4,15 +4,18 @@ import { PEER } from './race.mjs';
 
 const RATES = { prompt: 'Prompt', oneStream: 'One stream', eightStreams: '8 streams' };
 
-const ratio = ({ ours, peer }) => ours.median / peer.median;
+const ratio = (ours, other) => `${(ours.median / other.median).toFixed(1)}x`;
 const ratesOf = (result) => Object.entries(RATES).filter(([name]) => result.figures[name]);
 
 export function tables(results, threads) {
+  const hasNative = results.some((result) => result.figures.prompt.native);
   const speeds = results.flatMap((result) =>
     ratesOf(result).map(([name, label], index) => {
       const figure = result.figures[name];
       const fewer = figure.peer.threads === threads ? '' : `, on ${figure.peer.threads} of ${threads} threads`;
-      const cells = [withSpread(figure.ours), withSpread(figure.peer) + fewer, `${ratio(figure).toFixed(1)}x`];
+      const cells = [withSpread(figure.ours), withSpread(figure.peer) + fewer, ratio(figure.ours, figure.peer)];
+      if (hasNative)
+        cells.push(...(figure.native ? [withSpread(figure.native), ratio(figure.ours, figure.native)] : ['', '']));
       return [index === 0 ? result.name : '', label, ...cells];
     }),
   );
@@ -23,7 +26,7 @@ export function tables(results, threads) {
     ...[startSeconds.ours, startSeconds.peer].map(withSpread),
   ]);
   return [
-    table(['Model', 'Tokens/s', 'tokenloom', PEER, 'Ratio'], speeds),
+    table(['Model', 'Tokens/s', 'tokenloom', PEER, 'Ratio', ...(hasNative ? ['llama.cpp', 'Ratio'] : [])], speeds),
     table(['Model', 'File, MB', 'Resident, MB', "The peer's", 'Import to first token, s', "The peer's"], costs),
   ].join('\n\n');
 }
@@ -51,7 +54,7 @@ export function chart(results, caption) {
     for (const [column, [name]] of ratesOf(result).entries()) {
       const [x, figure] = [left + column * panel, result.figures[name]];
       const length = ({ median }) => Math.round((bar * median) / Math.max(figure.ours.median, figure.peer.median));
-      const label = `${rounded(figure.ours.median)} (${ratio(figure).toFixed(1)}x)`;
+      const label = `${rounded(figure.ours.median)} (${ratio(figure.ours, figure.peer)})`;
       parts.push(
         box(x, y, length(figure.ours), oursColour) +
           text(x + length(figure.ours) + 6, y + 12, label, 'font-weight="600"'),
