@@ -1,9 +1,16 @@
 //! Attention over keys and values that are not in a cache. They are paged on the way in.
 
+use std::cell::Cell;
+
 use super::{AttentionPattern, AttentionScratch, KvLayout, KvType, PAGE_TOKENS, PagedAttention, PositionBias, Queries};
 use crate::tensor::Compute;
 use crate::tensor::buffer::Buffer;
 use crate::{Result, ensure};
+
+/// Pages up to this size are kept for the thread's next call, since the system would clear fresh ones first.
+const KEPT_BYTES: usize = 8 << 20;
+
+thread_local!(static PAGES: Cell<Option<Buffer>> = const { Cell::new(None) });
 
 /// One sequence of a call to [`Compute::attend_dense`].
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -80,8 +87,10 @@ impl Compute {
             page_rows.extend((row..end).step_by(PAGE_TOKENS).map(|start| start..end.min(start + PAGE_TOKENS)));
             row = end;
         }
-        let mut pages = Buffer::zeroed(page_rows.len() * kv_heads * layout.bytes())?;
-        self.for_each_chunk(&mut pages, layout.bytes(), |index, page| {
+        let len = page_rows.len() * kv_heads * layout.bytes();
+        let mut buffer = PAGES.take().filter(|kept| kept.len() >= len).map_or_else(|| Buffer::zeroed(len), Ok)?;
+        let pages = &mut buffer[..len];
+        self.for_each_chunk(pages, layout.bytes(), |index, page| {
             let (head, rows) = (index / page_rows.len(), page_rows[index % page_rows.len()].clone());
             for (slot, row) in rows.enumerate() {
                 let at = (row * kv_heads + head) * head_dim;
@@ -105,6 +114,7 @@ impl Compute {
             bias,
         };
         attention.run(self, queries, q, out, &mut AttentionScratch::default());
+        PAGES.set(Some(buffer).filter(|buffer| buffer.len() <= KEPT_BYTES));
         Ok(())
     }
 }

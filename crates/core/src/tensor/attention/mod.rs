@@ -107,6 +107,7 @@ impl PagedAttention<'_> {
     ) {
         let AttentionScratch { bundles, pieces, partials } = scratch;
         self.plan(sequences, bundles);
+        self.split(bundles, compute.threads());
         let (set, out) = (compute.kernels(), Disjoint::new(out));
         let row_len = partial_len(self.layout.value_dim());
         let rows = bundles.iter().map(|bundle| bundle.rows.len()).max().unwrap_or(0);
@@ -178,6 +179,21 @@ impl PagedAttention<'_> {
                 bundles.extend(ranges.map(|rows| Bundle { sequence, queries, first_token, kv_head, rows }));
             }
             first_token += queries.count;
+        }
+    }
+
+    /// Halves bundles while their spans are too few for the threads, as in a short sequence with one KV head.
+    fn split(&self, bundles: &mut Vec<Bundle>, threads: usize) {
+        while bundles.len() < threads && bundles.iter().flat_map(|bundle| self.spans(bundle)).count() < threads {
+            let Some(widest) = bundles.iter_mut().max_by_key(|bundle| bundle.rows.len()) else { return };
+            // Fewer rows than this would not keep a core's multipliers busy.
+            if widest.rows.len() <= 4 {
+                return;
+            }
+            let middle = widest.rows.start + (widest.rows.len() / 2).next_multiple_of(4);
+            let later = Bundle { rows: middle..widest.rows.end, ..widest.clone() };
+            widest.rows.end = middle;
+            bundles.push(later);
         }
     }
 

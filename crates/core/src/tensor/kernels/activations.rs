@@ -12,10 +12,12 @@ use super::math::abs;
 use super::tiling::Tiling;
 use super::{Isa, KernelSet, LANES, dispatch, with_isa};
 use crate::tensor::formats::{BLOCK, Packing};
+use crate::tensor::threads::Disjoint;
 use crate::tensor::{DType, PackedMatrix};
 
 /// A remainder's scale is its token's over `1 << REMAINDER_BITS`, so that a shift joins their integer sums.
 pub(super) const REMAINDER_BITS: usize = 8;
+const PIECE_RECORDS: usize = 256;
 const REMAINDER_STEPS: f32 = (1 << REMAINDER_BITS) as f32;
 
 /// 32 inputs rounded to bytes under one scale.
@@ -124,14 +126,39 @@ impl InputLayout {
         self.words_of(self.tiling.tiles() - 1).end
     }
 
-    /// Writes tile number `tile` into `out`, its [`Self::words_of`]. `row` gives a token's inputs.
-    pub fn prepare_tile<'a>(&self, set: KernelSet, row: &dyn Fn(usize) -> &'a [f32], tile: usize, out: &mut [u32]) {
+    /// The blocks in a piece, which is a task of a few microseconds.
+    fn piece_blocks(&self) -> usize {
+        (PIECE_RECORDS / self.tiling.tile_slots).next_multiple_of(LANES)
+    }
+
+    /// Each tile is prepared in pieces.
+    pub fn pieces(&self) -> usize {
+        self.tiling.tiles() * self.blocks().div_ceil(self.piece_blocks())
+    }
+
+    /// Writes the records of one piece. `row` gives a token's inputs.
+    ///
+    /// # Safety
+    /// No other thread may write this piece of `out` meanwhile.
+    pub unsafe fn prepare<'a>(
+        &self,
+        set: KernelSet,
+        row: &dyn Fn(usize) -> &'a [f32],
+        piece: usize,
+        out: &Disjoint<u32>,
+    ) {
+        let (per_tile, words) = (self.blocks().div_ceil(self.piece_blocks()), self.form.record_words());
+        let (tile, first) = (piece / per_tile, piece % per_tile * self.piece_blocks());
         let (tokens, width, parts) = (self.tiling.tokens_of(tile), self.tiling.width(tile), self.tiling.parts);
+        let (start, end) = (self.words_of(tile).start, self.blocks().min(first + self.piece_blocks()));
+        // SAFETY: the caller's promise.
+        let out = unsafe { out.part(start + first * width * words..start + end * width * words) };
         if tokens.len() * parts < width {
             out.fill(0);
         }
         for (index, token) in tokens.enumerate() {
-            self.write_records(set, row(token), width, &mut out[index * parts * self.form.record_words()..]);
+            let values = &row(token)[first * BLOCK..self.cols.min(end * BLOCK)];
+            self.write_records(set, values, width, &mut out[index * parts * words..]);
         }
     }
 

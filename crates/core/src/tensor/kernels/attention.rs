@@ -158,19 +158,19 @@ fn apply_scales<S: Isa>(isa: S, scores: &mut [f32; PAGE_TOKENS], scales: &[u8]) 
 }
 
 impl Span<'_> {
-    /// Turns one row's raw scores into weights, and returns the largest score and the sum of the weights.
+    /// Scales, caps, biases and masks one row's raw scores, and returns the largest.
     #[inline(always)]
-    fn weigh<S: Isa>(
+    fn adjust<S: Isa>(
         &self,
         isa: S,
         pages: &[(usize, &[u8])],
         (index, row): (usize, Visible),
         scores: &mut [[f32; PAGE_TOKENS]],
-    ) -> (f32, f32) {
+    ) -> f32 {
         let scaled = self.layout.kv_type == KvType::Int8;
         let bias = self.bias.map(|bias| bias(index));
         let mut largest = isa.splat(f32::NEG_INFINITY);
-        for (&(first_key, page), scores) in pages.iter().zip(&mut *scores) {
+        for (&(first_key, page), scores) in pages.iter().zip(scores) {
             if scaled {
                 apply_scales(isa, scores, &page[self.layout.key_scales_at()..]);
             }
@@ -191,7 +191,12 @@ impl Span<'_> {
             let vectors = scores.as_chunks().0;
             largest = isa.max(largest, isa.max(isa.load(&vectors[0]), isa.load(&vectors[1])));
         }
-        let largest = isa.max_lane(largest);
+        isa.max_lane(largest)
+    }
+
+    /// Turns one row's scores into weights, and returns their sum.
+    #[inline(always)]
+    fn weigh<S: Isa>(&self, isa: S, pages: &[(usize, &[u8])], largest: f32, scores: &mut [[f32; PAGE_TOKENS]]) -> f32 {
         let shift = isa.splat(if largest == f32::NEG_INFINITY { 0.0 } else { largest });
         let mut total = isa.splat(0.0);
         for vector in scores.as_flattened_mut().as_chunks_mut().0 {
@@ -199,10 +204,10 @@ impl Span<'_> {
             total = isa.add(total, weights);
             *vector = isa.store(weights);
         }
-        for ((_, page), scores) in pages.iter().zip(scores).filter(|_| scaled) {
+        for ((_, page), scores) in pages.iter().zip(scores).filter(|_| self.layout.kv_type == KvType::Int8) {
             apply_scales(isa, scores, &page[self.layout.value_scales_at()..]);
         }
-        (largest, isa.sum_lanes(total))
+        isa.sum_lanes(total)
     }
 
     /// Attends with up to `R` rows, `W` vectors at a time. Spare rows repeat the last one and are dropped.
@@ -260,11 +265,16 @@ impl Span<'_> {
             }
         }
 
-        for (r, (&row, partial)) in rows.iter().zip(partials.chunks_exact_mut(row_len)).enumerate() {
-            // SAFETY: the loop above wrote the scores of `count` pages in every row, and nothing else borrows them.
-            let scores = unsafe { std::slice::from_raw_parts_mut(score_rows[r], count) };
-            (partial[row_len - LANES], partial[row_len - LANES + 1]) =
-                self.weigh(isa, pages, (first_row + r, row), scores);
+        // SAFETY: the loop above wrote the scores of `count` pages in every row, and one row is borrowed at a time.
+        let scores_of = |r: usize| unsafe { std::slice::from_raw_parts_mut(score_rows[r], count) };
+        // In two loops, so that no row waits for its own maximum.
+        let mut largest = [0.0; R];
+        for (r, &row) in rows.iter().enumerate() {
+            largest[r] = self.adjust(isa, pages, (first_row + r, row), scores_of(r));
+        }
+        for r in 0..rows.len() {
+            let total = self.weigh(isa, pages, largest[r], scores_of(r));
+            partials[(r + 1) * row_len - LANES..][..2].copy_from_slice(&[largest[r], total]);
         }
 
         if !self.layout.stores_values() {

@@ -159,22 +159,23 @@ impl<'a> Plan<'a> {
             };
         }
         let width = self.tiling.width(tile);
-        // The staged tile takes any width. The others are faster for a few tokens, where they exist.
-        macro_rules! run_staged {
+        // Tiles of a fixed width are faster for a few tokens, where they exist.
+        macro_rules! run_any {
             () => {
                 for run in 0..self.tiling.tile_panels {
                     let (inputs, sums) = ((inputs, width, self.tiling.parts == 2), sums.0[run..].as_flattened_mut());
                     // SAFETY: as in `run`.
-                    unsafe { tile::multiply_staged::<S, DTYPE>(isa, panels[run], inputs, blocks, sums) }
+                    unsafe { tile::multiply_any::<S, DTYPE>(isa, panels[run], inputs, blocks, sums) }
                 }
             };
         }
-        if width == 1 {
+        if const { !S::REGISTERS } {
+            run_any!()
+        } else if width == 1 {
             if const { S::WIDE } { run!(4 x 1) } else { run!(2 x 1) }
-        } else if const {
-            DType::ALL[DTYPE].is_integer() && S::REGISTERS && (S::MATRIX_DOT || !Packing::is_common(DType::ALL[DTYPE]))
-        } {
-            run_staged!()
+        } else if const { DType::ALL[DTYPE].is_integer() && (S::MATRIX_DOT || !Packing::is_common(DType::ALL[DTYPE])) }
+        {
+            run_any!()
         } else if const { S::WIDE } {
             match width {
                 2 if self.tiling.tile_panels == 4 => run!(4 x 2),
@@ -196,7 +197,7 @@ impl<'a> Plan<'a> {
                 4 => run!(1 x 4),
                 _ => {
                     if const { DType::ALL[DTYPE].is_integer() } {
-                        run_staged!()
+                        run_any!()
                     } else if width == 5 {
                         run!(1 x 5)
                     } else {

@@ -53,7 +53,7 @@ struct Group {
     layouts: [InputLayout; 3],
     /// Where the records of each begin. The gate shares those of `up` if it can.
     starts: [usize; 3],
-    /// Its tasks in each [`Stage`], and the tiles, pairs of bands or bands in one.
+    /// Its tasks in each [`Stage`], and the pieces, pairs of bands or bands in one.
     tasks: [(Range<usize>, usize); 3],
 }
 
@@ -87,7 +87,7 @@ impl Group {
         };
         let starts = [gate_start, up_start, take(&mut totals.expanded_words, layouts[2].words()).start];
         let units = [
-            (tiling.tiles(), 1),
+            (layouts[1].pieces(), 1),
             (tiling.bands(up.matrix).div_ceil(2), pairs_per_task(tiling, up.matrix)),
             (tiling.bands(down.matrix), bands_per_task(tiling, down.matrix)),
         ];
@@ -171,17 +171,14 @@ impl Slab<'_, '_> {
         };
 
         let records = Disjoint::new(at_least(prepared, totals.prepared_words));
-        for_each_task(Stage::Prepare, &|group, tiles| {
+        for_each_task(Stage::Prepare, &|group, pieces| {
             let row = |index: usize| {
                 &self.input[choice_of_row[group.rows.start + index] / self.routing.top_k * self.inputs..][..self.inputs]
             };
             for layer in usize::from(group.starts[0] == group.starts[1])..2 {
                 let (layout, start) = (group.layouts[layer], group.starts[layer]);
-                let words = layout.words_of(tiles.start);
-                // SAFETY: each tile of each group has records of its own, and one task.
-                layout.prepare_tile(set, &row, tiles.start, unsafe {
-                    records.part(start + words.start..start + words.end)
-                });
+                // SAFETY: groups have records of their own, and each piece has one task.
+                unsafe { layout.prepare(set, &row, pieces.start, &records.section(start..start + layout.words())) };
             }
         });
 

@@ -5,6 +5,7 @@ use super::experts::ExpertScratch;
 use crate::tensor::kernels::activations::InputLayout;
 use crate::tensor::kernels::matmul::Plan;
 use crate::tensor::kernels::tiling::Tiling;
+use crate::tensor::threads::Disjoint;
 use crate::tensor::{ActivationBits, Affine, Compute, KernelSet, PackedMatrix};
 
 /// Buffers that matrix products reuse.
@@ -69,12 +70,13 @@ impl Prepared {
         let first_alike = |index: usize| layouts.iter().position(|other| *other == layouts[index]).unwrap_or(index);
         for (index, layout) in layouts.iter().enumerate().filter(|(index, _)| first_alike(*index) == *index) {
             let Some(layout) = layout else { continue };
-            let records = at_least(&mut self.0[index], layout.words());
+            let records = Disjoint::new(at_least(&mut self.0[index], layout.words()));
             let row = |token: usize| &input[token * layout.cols..][..layout.cols];
-            let prepare = |tile: usize, out: &mut [u32]| layout.prepare_tile(set, &row, tile, out);
+            // SAFETY: each piece comes once.
+            let prepare = |piece: usize| unsafe { layout.prepare(set, &row, piece, &records) };
             match threads {
-                Some(threads) => threads.for_each_chunk(records, layout.tile_words(), prepare),
-                None => records.chunks_mut(layout.tile_words()).enumerate().for_each(|(tile, out)| prepare(tile, out)),
+                Some(threads) => threads.for_each(layout.pieces(), prepare),
+                None => (0..layout.pieces()).for_each(prepare),
             }
         }
         std::array::from_fn(|index| Some(Plan::new(set, layers[index]?, tiling, &self.0[first_alike(index)])))

@@ -1,4 +1,4 @@
-//! Plain Rust: the specification of each operation, and the fallback. It takes the widest tiles, so that those are
+//! Plain Rust: the specification of each operation, and the fallback. It takes the widest tiling, so that this is
 //! tested on every CPU.
 
 use std::array::from_fn;

@@ -41,48 +41,49 @@ pub(super) unsafe fn multiply<S: Isa, const DTYPE: usize, const P: usize, const 
     out: &mut [[[f32; LANES]; 8]],
 ) {
     let (panels, out) = (panels.as_chunks::<P>().0[0], &mut out.as_chunks_mut::<P>().0[0]);
-    if const { S::REGISTERS } {
-        return isa.enter(
-            #[inline(always)]
-            || {
-                // SAFETY: the caller's promise.
-                let sums = unsafe { multiply_part::<S, DTYPE, P, T>(isa, panels, (inputs, T, paired), blocks) };
-                for t in 0..T {
-                    for p in 0..P {
-                        out[p][t] = isa.store(sums[t][p]);
-                    }
+    isa.enter(
+        #[inline(always)]
+        || {
+            // SAFETY: the caller's promise.
+            let sums = unsafe { multiply_part::<S, DTYPE, P, T>(isa, panels, (inputs, T, paired), blocks) };
+            for t in 0..T {
+                for p in 0..P {
+                    out[p][t] = isa.store(sums[t][p]);
                 }
-            },
-        );
-    }
-    let record_bytes = 4 * Form::for_weights(KernelSet::SCALAR, DType::ALL[DTYPE]).record_words();
-    for (panel, out) in panels.into_iter().zip(out) {
-        for t in 0..T {
-            // SAFETY: the caller's promise, for one panel and one token of the tile.
-            out[t] = isa.store(unsafe {
-                multiply_one::<S, DTYPE>(isa, panel, (inputs.add(t * record_bytes), T, false), blocks)
-            });
-        }
-    }
+            }
+        },
+    );
 }
 
-/// Like [`multiply`] for one panel of a block format and a tile of any width, into `out`, `[token]`.
+/// Like [`multiply`] for one panel and a tile of any width, into `out`, `[token]`. Sets with [`Isa::REGISTERS`] have it
+/// for block formats only.
 ///
 /// # Safety
 /// As for [`multiply`].
 #[inline(always)]
-pub(super) unsafe fn multiply_staged<S: Isa, const DTYPE: usize>(
+pub(super) unsafe fn multiply_any<S: Isa, const DTYPE: usize>(
     isa: S,
     panel: *const u8,
     inputs: Inputs,
     blocks: usize,
     out: &mut [[f32; LANES]],
 ) {
-    isa.enter(
-        #[inline(always)]
-        // SAFETY: the caller's promise.
-        || unsafe { staged::Stage::<S, DTYPE>::multiply(isa, panel, inputs, blocks, out) },
-    );
+    if const { S::REGISTERS } {
+        isa.enter(
+            #[inline(always)]
+            // SAFETY: the caller's promise.
+            || unsafe { staged::Stage::<S, DTYPE>::multiply(isa, panel, inputs, blocks, out) },
+        );
+    } else {
+        let (records, width, _) = inputs;
+        let record_bytes = 4 * Form::for_weights(KernelSet::SCALAR, DType::ALL[DTYPE]).record_words();
+        for (slot, out) in out[..width].iter_mut().enumerate() {
+            // SAFETY: the caller's promise, for one slot of the tile.
+            *out = isa.store(unsafe {
+                multiply_one::<S, DTYPE>(isa, panel, (records.add(slot * record_bytes), width, false), blocks)
+            });
+        }
+    }
 }
 
 /// The records of some tokens, the width of the tile that they are in, and whether they are paired.
