@@ -10,7 +10,6 @@ export { createModel, loadModel } from './src/load/index.js';
 export type { SourceOptions } from './src/load/source.js';
 export type * from './src/load/types.js';
 export { type EmbeddingModel, isEmbeddingModel } from './src/model/embedding-model.js';
-export type { Embeddings } from './src/model/embedding-queue.js';
 export type * from './src/model/types.js';
 export { DenseTensor } from './src/nn/dense-tensor.js';
 export type { StandardSchema } from './src/schemas/standard.js';

@@ -1,11 +1,11 @@
 import { join } from 'node:path';
 import fc from 'fast-check';
-import { createModel, loadModel } from 'tokenloom';
+import { createModel, estimateMemory, loadModel } from 'tokenloom';
 import { expect, test } from 'vitest';
-import { BLOCK_BYTES, collect, ids, TINY, tinyModel, untilIdle } from './helpers.js';
+import { collect, ids, TINY, tinyModel, untilIdle } from './helpers.js';
 
 /** Few distinct tokens, so that prompts share prefixes and answers repeat enough for drafts to be made. */
-const ALPHABET = [3, 50, 97, 200];
+const ALPHABET = [3, 50, 17, 66];
 const FAVOUR_ALPHABET = Object.fromEntries(ALPHABET.map((token, index) => [token, 12 - index]));
 
 const request = fc.record({
@@ -27,12 +27,24 @@ const request = fc.record({
 
 const outputOf = ({ tokens, logprobs, text }) => ({ tokens, logprobs, text });
 const runTogether = (model, requests, speculate) =>
-  Promise.all(requests.map(({ prompt, config }) => model.generate(prompt, { ...config, speculate })));
+  Promise.all(requests.map(({ prompt, config }) => model.generate(prompt, { ...config, ignoreEos: true, speculate })));
 
 async function runAlone(model, requests, speculate) {
   const completions = [];
   for (const one of requests) completions.push(...(await runTogether(model, [one], speculate)));
   return completions;
+}
+
+const family = (name) => join(import.meta.dirname, '../fixtures/families', name);
+
+/** Opens the random Llama, or a family's checkpoint. Its size of a pool is given in blocks and recurrent states. */
+async function opener({ family: name, ...options }) {
+  const { kvBytesPerToken, stateBytes = 0 } = await estimateMemory(name ? family(name) : TINY, options);
+  return ({ blocks, states = 0, ...more }) => {
+    const cacheBytes = blocks && blocks * 32 * kvBytesPerToken + states * stateBytes;
+    const all = { threads: 1, ...options, cacheBytes, ...more };
+    return name ? loadModel(family(name), all) : createModel(TINY, all);
+  };
 }
 
 test.each([
@@ -41,10 +53,18 @@ test.each([
   { quantize: 'int4', kvType: 'int8' },
   { kvType: 'f16', attention: { window: 40, sinks: 4 } },
   { quantize: 'int8', kvType: 'f16', attention: { blockSize: 24, blocks: 2 } },
+  { family: 'qwen3_5_moe', quantize: 'int8' },
+  { family: 'gemma4-e2b', quantize: 'int4', kvType: 'int8' },
+  { family: 'gemma4-26b-a4b' },
+  { family: 'gpt_oss-mxfp4' },
+  { family: 'nemotron_h-moe', kvType: 'f32' },
+  { family: 'lfm3' },
+  { family: 'glm4_moe_lite', quantize: 'int8', kvType: 'int8' },
 ])('logprobs are the same bits under any load, with %j', async (options) => {
+  const open = await opener(options);
   const property = fc.asyncProperty(fc.array(request, { minLength: 16, maxLength: 16 }), async (requests) => {
     const run = async (how, speculate, more) => {
-      const model = await createModel(TINY, { threads: 1, prefixCache: false, ...options, ...more });
+      const model = await open({ prefixCache: false, ...more });
       const completions = await how(model, requests, speculate);
       await model.dispose();
       return completions;
@@ -55,8 +75,8 @@ test.each([
     expectSame(await run(runAlone, true));
     for (const threads of [1, 2, 3]) expectSame(await run(runTogether, threads === 2, { threads }));
     // Five blocks hold the longest request alone, and any that runs beside another outgrows its share.
-    const cacheBytes = 5 * BLOCK_BYTES * (options.kvType === 'f32' ? 2 : 1);
-    for (const prefixCache of [false, true]) expectSame(await run(runTogether, true, { cacheBytes, prefixCache }));
+    const small = { blocks: 5, states: 2 };
+    for (const prefixCache of [false, true]) expectSame(await run(runTogether, true, { ...small, prefixCache }));
 
     const twice = (model, ...rest) => runTogether(model, ...rest).then(() => runTogether(model, ...rest));
     const warm = await run(twice, true, { prefixCache: true });
@@ -123,20 +143,28 @@ test('seeds differ, and no seed is a new one each time', async () => {
   expect(new Set(answers.map(({ tokens }) => tokens.join())).size).toBe(6);
 });
 
-test('1,000 requests through a small pool, a third of them aborted, all settle as they would alone', async () => {
-  const [model, solo] = await Promise.all([
-    tinyModel({ cacheBytes: 12 * BLOCK_BYTES, maxSequences: 8 }),
-    tinyModel({ prefixCache: false, maxSequences: 1 }),
-  ]);
+test.each([
+  ['a Llama', {}, 300],
+  ['a hybrid with experts', { family: 'qwen3_5_moe' }, 55],
+  ['a model that shares its keys', { family: 'gemma4-e2b' }, 55],
+])('1,000 requests to %s in a small pool, a third aborted, settle as they would alone', async (_, options, longest) => {
+  const open = await opener(options);
+  await using model = await open({ blocks: 12, states: 5, maxSequences: 8 });
+  await using solo = await open({ prefixCache: false, maxSequences: 1 });
   const plan = fc.record({
-    promptLength: fc.oneof(fc.integer({ min: 1, max: 40 }), fc.integer({ min: 1, max: 300 })),
+    promptLength: fc.oneof(fc.integer({ min: 1, max: 40 }), fc.integer({ min: 1, max: longest })),
     family: fc.nat(20),
     maxNewTokens: fc.integer({ min: 2, max: 40 }),
   });
   const requests = fc.sample(plan, { seed: 2, numRuns: 1000, unbiased: true }).map((planned, index) => ({
-    prompt: ids(planned.promptLength, planned.family),
+    prompt: ids(planned.promptLength, planned.family).map((id) => id % model.info.vocabSize),
     // Those to be aborted in decode are longer than the engine runs ahead, so they cannot finish first.
-    config: { maxNewTokens: index % 9 === 6 ? 200 : planned.maxNewTokens, temperature: index % 2, seed: index },
+    config: {
+      maxNewTokens: index % 9 === 6 ? 200 : planned.maxNewTokens,
+      temperature: index % 2,
+      seed: index,
+      ignoreEos: true,
+    },
     abortAt: index % 3 === 0 ? ['queue', 'prefill', 'decode'][(index / 3) % 3] : undefined,
     controller: new AbortController(),
   }));

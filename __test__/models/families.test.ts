@@ -169,7 +169,7 @@ describe('what is not implemented is refused by name', () => {
     ['an architecture', rename('llama', 'mamba'), /architecture "mamba"/],
     ['a key', rename('llama.rope.freq_base', 'llama.residual_scale'), /llama.residual_scale/],
     ['a kind of scaling', rename('linear', 'spiral'), /RoPE type "spiral"/],
-    ['a tensor type', retype(16), /blk.0.attn_v.weight.*IQ2_XXS/],
+    ['a tensor type', retype(40), /blk.0.attn_v.weight.*NVFP4/],
     ['a tensor type of the future', retype(200), /blk.0.attn_v.weight.*number 200/],
     ['a version', (bytes) => bytes.writeUInt32LE(1, 4), /version 1/],
     ['a byte order', (bytes) => bytes.writeUInt32BE(3, 4), /big-endian/],

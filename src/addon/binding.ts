@@ -10,20 +10,12 @@ export declare class NativeCache {
   dispose(): void
 }
 
-/** A handle to an [`Encoder`]. The facade runs one call of `embed` at a time. */
-export declare class NativeEncoder {
-  /** Facts about the model. */
-  info(): NativeModelInfo
-  /** The length of a vector. */
-  dimensions(): number
-  /** The model's tokenizer. */
-  tokenizer(): NativeTokenizer
-  /** Resolves to the texts' vectors, or to null if it was cancelled. */
-  embed(texts: Array<string>): object
-  /** Stops the running call of `embed` between two layers. */
-  cancel(): void
-  /** Frees the model, once no call is running. */
-  dispose(): void
+/** An [`EmbeddingCall`], which is cancelled if this is collected. */
+export declare class NativeEmbeddingCall {
+  /** Resolves to the vectors of these texts. */
+  add(texts: Array<string>): Promise<NativeEmbeddings>
+  /** Frees the call's place in the queue, and fails the texts that are on their way. */
+  close(): void
 }
 
 /** The events of all the models of one JavaScript thread. */
@@ -92,7 +84,7 @@ export declare class NativeLoad {
   /** A load that has not started. */
   constructor()
   /** Resolves to the model at `path`. Progress goes to `events` under `id`. */
-  run(path: string, options: NativeLoadOptions, events: NativeEvents, id: number): object
+  run(path: string, options: NativeLoadOptions, events: NativeEvents, id: number): Promise<NativeModel>
   /** Makes the load fail soon. */
   cancel(): void
 }
@@ -117,12 +109,16 @@ export declare class NativeModel {
   gather(isOn: boolean): void
   /** See [`Engine::submit_forward`]. A cache goes with a batch of one. */
   forward(batch: Array<Uint32Array>, cache: NativeCache | undefined | null, events: NativeEvents, id: number): NativeRequest
+  /** The length of a vector, if the model makes embeddings. */
+  dimensions(): number | null
+  /** See [`Engine::open_embedding`]. */
+  openEmbedding(): NativeEmbeddingCall
   /** See [`Engine::create_cache`]. */
   createCache(): NativeCache
   /** See [`Engine::stats`]. */
   stats(): NativeStats
   /** Closes the engine at once, and resolves when its memory is freed. */
-  dispose(): object
+  dispose(): Promise<undefined>
   /** See [`Engine::submit`]. `mode` is `generate`, `stream`, or `submit`, which also reports that it is queued. */
   submit(prompt: NativePrompt, options: NativeGenerationOptions, mode: string, events: NativeEvents, id: number): NativeRequest
 }
@@ -168,7 +164,7 @@ export declare function attentionLayer(wq: NativeMatrix, wk: NativeMatrix, wv: N
  * With `faulty`, which the public API never sets, a layer refers to a rotary embedding that does not exist. Every
  * forward pass then panics, which is the only way for a test to see what a panic does to the process.
  */
-export declare function createModel(config: string, seed: number, options: NativeLoadOptions, faulty: boolean): object
+export declare function createModel(config: string, seed: number, options: NativeLoadOptions, faulty: boolean): Promise<NativeModel>
 
 /** A feed-forward block, with or without a gate. */
 export declare function feedForwardLayer(activation: string, up: NativeMatrix, down: NativeMatrix, gate?: NativeMatrix | undefined | null): NativeLayer
@@ -189,13 +185,10 @@ export interface GraphSizes {
 }
 
 /** The same for a `LlamaConfig`, given as JSON. */
-export declare function inspectConfig(config: string, contextLength?: number | undefined | null): object
+export declare function inspectConfig(config: string, contextLength?: number | undefined | null): Promise<string>
 
 /** A promise of the report on the model at `path`, as JSON. */
-export declare function inspectModel(path: string, contextLength?: number | undefined | null): object
-
-/** Resolves to whether a folder holds an encoder. */
-export declare function isEncoder(path: string): object
+export declare function inspectModel(path: string, contextLength: number | undefined | null, withChat: boolean): Promise<string>
 
 /** What a call of a layer takes besides tensors. */
 export interface LayerOptions {
@@ -209,9 +202,6 @@ export interface LayerOptions {
 
 /** Multiplies by a packed weight. */
 export declare function linearLayer(matrix: NativeMatrix): NativeLayer
-
-/** Resolves to the encoder in a folder. */
-export declare function loadEncoder(path: string, options: NativeLoadOptions): object
 
 /** A promise of the model in a folder. */
 export declare function loadGraphTransformer(folder: string, threads?: number | undefined | null): Promise<NativeGraphTransformer>
@@ -256,7 +246,7 @@ export interface NativeCsr {
   edges: Float64Array
 }
 
-/** See [`encoder::Embeddings`]. */
+/** See [`Embeddings`]. */
 export interface NativeEmbeddings {
   /** The vectors, one after another. */
   values: Float32Array
@@ -342,6 +332,7 @@ export interface NativeLoadOptions {
   prefixCache?: boolean
   attention?: NativeAttention
   threads?: number
+  chatTemplate?: string
 }
 
 /** The facade's `TokenLogprob`. */
@@ -370,7 +361,7 @@ export interface NativeMask {
   blocks?: number
 }
 
-/** The facade's `ModelInfo`. */
+/** The facade's `ModelInfo`, but for its name. */
 export interface NativeModelInfo {
   architecture: string
   parameters: number
@@ -379,6 +370,7 @@ export interface NativeModelInfo {
   weightBytes: number
   kernel: string
   threads: number
+  capabilities: ('completion' | 'chat' | 'tools' | 'reasoning' | 'embedding' | 'rerank')[]
 }
 
 /** The fields of [`PageRankOptions`] that differ from its defaults. */

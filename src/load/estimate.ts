@@ -1,4 +1,5 @@
 import { awaitNative, native } from '../addon/index.js';
+import type { Capability } from '../model/types.js';
 import { checkLlamaConfig, checkLoadOptions } from './options.js';
 import { resolveSource } from './source.js';
 import type { LlamaConfig, LoadOptions } from './types.js';
@@ -11,6 +12,8 @@ export interface MemoryEstimate {
   weightBytes: number;
   /** What one token takes in the KV cache, over all layers. */
   kvBytesPerToken: number;
+  /** What a sequence's recurrent state takes, whatever its length. Only hybrid models have one. */
+  stateBytes?: number;
   /** The weights, and the cache of one sequence that fills the context, or `cacheBytes` if that is less. */
   totalBytes: number;
 }
@@ -28,33 +31,36 @@ export interface ModelReport {
   heads: number;
   kvHeads: number;
   headDim: number;
+  /** 0 for a dense model. */
+  experts: number;
+  expertsPerToken: number;
   contextLength: number;
   /** With the file's own precision, and with each value of `quantize`. */
   weightBytes: { stored: number; int8: number; int4: number };
   /** For each `kvType`. */
   kvBytesPerToken: { f32: number; f16: number; int8: number };
+  stateBytes: number;
+  capabilities: Capability[];
+  /** In the form of a `generation_config.json`. */
+  generationDefaults: unknown;
   tensors: { name: string; type: string; shape: number[] }[];
 }
 
-interface InspectAddon {
-  inspectModel(path: string, contextLength?: number): Promise<string>;
-  inspectConfig(config: string, contextLength?: number): Promise<string>;
-}
-
-/** Describes a model without reading its weights. @internal */
+/** Describes a model without reading its weights. `withChat` reads its tokenizer too, for the capabilities. @internal */
 export async function inspectModel(
   source: string | URL | LlamaConfig,
   options: LoadOptions = {},
+  withChat = false,
 ): Promise<ModelReport> {
   const { revision, onProgress, signal, contextLength } = checkLoadOptions(options);
   signal?.throwIfAborted();
   let report: string;
   if (typeof source === 'string' || source instanceof URL) {
     const path = await resolveSource(source, { revision, onProgress, signal, need: 'headers' });
-    report = await awaitNative(() => native<InspectAddon>().inspectModel(path, contextLength));
+    report = await awaitNative(() => native().inspectModel(path, contextLength, withChat));
   } else {
     const config = JSON.stringify(checkLlamaConfig(source));
-    report = await awaitNative(() => native<InspectAddon>().inspectConfig(config, contextLength));
+    report = await awaitNative(() => native().inspectConfig(config, contextLength));
   }
   signal?.throwIfAborted();
   return JSON.parse(report);
@@ -73,8 +79,9 @@ export async function estimateMemory(
 ): Promise<MemoryEstimate> {
   const { quantize, kvType = 'f16', cacheBytes = Number.POSITIVE_INFINITY } = checkLoadOptions(options);
   const report = await inspectModel(source, options);
+  const { parameters, stateBytes } = report;
   const weightBytes = report.weightBytes[quantize ?? 'stored'];
   const kvBytesPerToken = report.kvBytesPerToken[kvType];
-  const totalBytes = weightBytes + Math.min(kvBytesPerToken * report.contextLength, cacheBytes);
-  return { parameters: report.parameters, weightBytes, kvBytesPerToken, totalBytes };
+  const totalBytes = weightBytes + Math.min(kvBytesPerToken * report.contextLength + stateBytes, cacheBytes);
+  return { parameters, weightBytes, kvBytesPerToken, ...(stateBytes > 0 && { stateBytes }), totalBytes };
 }

@@ -1,9 +1,11 @@
+import { existsSync } from 'node:fs';
+import { basename, resolve } from 'node:path';
+import { fileURLToPath } from 'node:url';
 import { close, deliverEvents, listen } from '../addon/events.js';
-import { awaitNative, native } from '../addon/index.js';
+import { awaitNative, type NativeModel, native } from '../addon/index.js';
 import { ModelLoadError } from '../errors/index.js';
 import { onAbort } from '../model/abort.js';
-import type { ModelAddon, NativeModel } from '../model/addon.js';
-import { isEmbeddingCheckpoint, loadEmbeddingModel } from '../model/embedding-model.js';
+import { EmbeddingModel } from '../model/embedding-model.js';
 import type { Model } from '../model/types.js';
 import { inspectModel } from './estimate.js';
 import { checkCreateOptions, checkLlamaConfig, checkLoadOptions } from './options.js';
@@ -23,9 +25,8 @@ export async function loadModel(source: string | URL, options: LoadOptions = {})
   const { revision, onProgress, signal } = checked;
   signal?.throwIfAborted();
   const path = await resolveSource(source, { revision, onProgress, signal, beforeWeights: refuseUnsupported });
-  if (await isEmbeddingCheckpoint(path)) return loadEmbeddingModel(path, checked);
   signal?.throwIfAborted();
-  return languageModel(await loadWeights(path, checked));
+  return facade(await loadWeights(path, checked), nameOf(source));
 }
 
 /**
@@ -36,16 +37,24 @@ export async function createModel(config: LlamaConfig, options: LoadOptions & { 
   const shape = JSON.stringify(checkLlamaConfig(config));
   const { seed = 0, signal, ...settings } = checkCreateOptions(options);
   signal?.throwIfAborted();
-  const model = await awaitNative(() => native<ModelAddon>().createModel(shape, seed, settings, false));
+  const model = await awaitNative(() => native().createModel(shape, seed, settings, false));
   if (signal?.aborted) await model.dispose();
   signal?.throwIfAborted();
-  return languageModel(model);
+  return facade(model, 'random');
 }
 
 /** The facade's code loads with the first model, which keeps the import of the package quick. */
-function languageModel(model: NativeModel): Model {
+function facade(model: NativeModel, name: string): Model {
+  const dimensions = model.dimensions();
+  if (dimensions !== null) return new EmbeddingModel(model, name, dimensions);
   const { LanguageModel } = require('../model/language-model.js') as typeof import('../model/language-model.js');
-  return new LanguageModel(model);
+  return new LanguageModel(model, name);
+}
+
+/** A hub id as it was given, and otherwise no more of the path than its last part. */
+function nameOf(source: string | URL): string {
+  const path = String(source).startsWith('file:') ? fileURLToPath(source) : String(source);
+  return existsSync(path) ? basename(resolve(path)).replace(/\.gguf$/i, '') : path;
 }
 
 /** Spares a download of gigabytes where the config already rules the model out. The load judges everything else. */
@@ -58,7 +67,7 @@ async function refuseUnsupported(folder: string): Promise<void> {
 /** The load stops if the signal aborts or `onProgress` throws, and rejects with that reason. */
 async function loadWeights(path: string, options: LoadOptions): Promise<NativeModel> {
   const { onProgress, signal } = options;
-  const load = new (native<ModelAddon>().NativeLoad)();
+  const load = new (native().NativeLoad)();
   const reasons: unknown[] = [];
   const stop = (reason: unknown) => {
     reasons.push(reason);
@@ -74,7 +83,9 @@ async function loadWeights(path: string, options: LoadOptions): Promise<NativeMo
     }
   });
 
-  const [outcome] = await Promise.allSettled([awaitNative(() => load.run(path, options, address.events, address.id))]);
+  const [outcome] = await Promise.allSettled([
+    awaitNative(() => load.run(path, options, address.events as never, address.id)),
+  ]);
   deliverEvents();
   close(address);
   stopWatching();

@@ -25,6 +25,7 @@ const LOAD_CHECKS: Checks<LoadOptions> = {
   maxQueue: integer(0),
   prefixCache: flag,
   attention,
+  chatTemplate: kind('Jinja source', isText),
   threads: integer(1, MAX_THREADS),
   revision: kind('a branch, tag or commit', isText),
   onProgress: kind('a function', (value) => typeof value === 'function'),

@@ -51,7 +51,7 @@ export interface LoadOptions {
   contextLength?: number;
   /** How cached keys and values are stored. Default: `'f16'`. */
   kvType?: 'f32' | 'f16' | 'int8';
-  /** The ceiling of the KV pool, which grows on demand. Default: from the memory limit. */
+  /** The ceiling of the pool of keys, values and recurrent states, which grows on demand. Default: from the memory limit. */
   cacheBytes?: number;
   /** Requests that generate at once; the rest wait. Default: 32. */
   maxSequences?: number;
@@ -61,6 +61,8 @@ export interface LoadOptions {
   prefixCache?: boolean;
   /** Opt-in sparse attention, which keeps the KV memory of a sequence bounded. It changes the output. */
   attention?: AttentionOption;
+  /** Jinja source to use in place of the model's chat template. */
+  chatTemplate?: string;
   /** Compute threads. Default: physical cores within the affinity mask and the cgroup quota. */
   threads?: number;
   /** The branch, tag or commit of a hub model. */

@@ -1,46 +1,60 @@
-import { basename } from 'node:path';
-import { awaitNative, callNative, native } from '../addon/index.js';
-import { type ConfigError, GenerationError, invalidArgument } from '../errors/index.js';
+import { awaitNative, callNative, type NativeEmbeddingCall, type NativeModel } from '../addon/index.js';
+import { type ConfigError, invalidArgument } from '../errors/index.js';
 import { checkOptionNames, show } from '../errors/validate.js';
-import type { LoadOptions } from '../load/types.js';
-import { type NativeTokenizer, Tokenizer } from '../tokenizer/index.js';
-import { type BatchEncoder, EmbeddingQueue, type Embeddings } from './embedding-queue.js';
-import type { Model, ModelInfo, ModelStats } from './types.js';
+import type { GenerationConfig } from '../generation/types.js';
+import { Tokenizer } from '../tokenizer/index.js';
+import { onAbort } from './abort.js';
+import { ModelHandle } from './handle.js';
+import type { Embeddings, Model } from './types.js';
 
-interface NativeEncoder extends BatchEncoder {
-  info(): ModelInfo;
-  dimensions(): number;
-  tokenizer(): NativeTokenizer;
-  dispose(): void;
+/** A lot bounds what one tick copies to the addon, and how long another call waits for its turn. */
+const LOT_TEXTS = 64;
+const LOT_CHARACTERS = 8192;
+/** The tokenizer reads no further than this. */
+const MAX_TEXT_LENGTH = 8 * 2 ** 20;
+
+/** Each lot of `texts`, with the index of its first. */
+function* lots(texts: readonly string[]): Generator<[number, string[]]> {
+  let [lot, characters] = [[] as string[], 0];
+  for (const [index, text] of texts.entries()) {
+    lot.push(text.slice(0, MAX_TEXT_LENGTH));
+    characters += text.length;
+    if (lot.length < LOT_TEXTS && characters < LOT_CHARACTERS && index + 1 < texts.length) continue;
+    yield [index + 1 - lot.length, lot];
+    [lot, characters] = [[], 0];
+  }
 }
 
-interface Addon {
-  isEncoder(path: string): Promise<boolean>;
-  loadEncoder(path: string, options: LoadOptions): Promise<NativeEncoder>;
+/** Keeps two lots on their way, so that the engine always has the next one. */
+async function embedAll(call: NativeEmbeddingCall, texts: readonly string[]): Promise<Embeddings> {
+  const [all, result] = [lots(texts), { vectors: new Array<Float32Array>(texts.length), tokens: 0 }];
+  const feed = async () => {
+    for (const [first, lot] of all) {
+      const { values, tokens } = await awaitNative(() => call.add(lot));
+      const width = values.length / lot.length;
+      for (const [index, count] of tokens.entries()) {
+        // A copy, so that a vector's `buffer` holds that vector alone.
+        result.vectors[first + index] = values.slice(index * width, (index + 1) * width);
+        result.tokens += count;
+      }
+    }
+  };
+  await Promise.all([feed(), feed()]);
+  return result;
 }
-
-const DEFAULT_MAX_QUEUE = 1024;
-const DEFAULT_MAX_SEQUENCES = 32;
 
 /** A model that turns texts into vectors, and generates nothing. */
-export class EmbeddingModel implements Model {
-  readonly info: Readonly<ModelInfo>;
+export class EmbeddingModel extends ModelHandle implements Model {
   readonly tokenizer: Tokenizer;
   /** The length of a vector. */
   readonly dimensions: number;
-  readonly #encoder: NativeEncoder;
-  readonly #queue: EmbeddingQueue;
-  readonly #maxOpen: number;
-  #disposal: Promise<void> | undefined;
+  readonly defaults: Readonly<GenerationConfig> = Object.freeze({});
 
   /** @internal */
-  constructor(encoder: NativeEncoder, options: LoadOptions) {
-    this.info = Object.freeze(callNative(() => encoder.info()));
-    this.dimensions = callNative(() => encoder.dimensions());
-    this.tokenizer = new Tokenizer(callNative(() => encoder.tokenizer()));
-    this.#encoder = encoder;
-    this.#queue = new EmbeddingQueue(encoder);
-    this.#maxOpen = (options.maxSequences ?? DEFAULT_MAX_SEQUENCES) + (options.maxQueue ?? DEFAULT_MAX_QUEUE);
+  constructor(native: NativeModel, name: string, dimensions: number) {
+    super(native, name);
+    this.dimensions = dimensions;
+    this.tokenizer = new Tokenizer(native.tokenizer() as never);
   }
 
   async embed(texts: readonly string[], options: { signal?: AbortSignal } = {}): Promise<Float32Array[]> {
@@ -58,29 +72,17 @@ export class EmbeddingModel implements Model {
     const wrong = texts.findIndex((text) => typeof text !== 'string');
     if (wrong >= 0) throw invalidArgument(`texts[${wrong}] must be a string, got ${show(texts[wrong])}`);
     signal?.throwIfAborted();
-    if (this.#disposal) throw new GenerationError('DISPOSED', 'the model was disposed');
+    const native = this.open();
     if (texts.length === 0) return { vectors: [], tokens: 0 };
-    if (this.#queue.size >= this.#maxOpen) {
-      throw new GenerationError(
-        'QUEUE_FULL',
-        `${this.#maxOpen} calls are open; pass more texts to each, or raise maxQueue`,
-      );
+    const call = callNative(() => native.openEmbedding());
+    const stopWatching = onAbort(signal, () => call.close());
+    try {
+      return await embedAll(call, [...texts]);
+    } finally {
+      stopWatching();
+      call.close();
+      signal?.throwIfAborted();
     }
-    return this.#queue.add([...texts], signal);
-  }
-
-  stats(): ModelStats {
-    const unused = { kvBlocksUsed: 0, kvBlocksTotal: 0, cachedTokens: 0, generatedTokens: 0 };
-    return { ...this.#queue.counts(), ...unused, promptTokens: this.#queue.tokens };
-  }
-
-  dispose(): Promise<void> {
-    this.#disposal ??= this.#queue.close().then(() => callNative(() => this.#encoder.dispose()));
-    return this.#disposal;
-  }
-
-  [Symbol.asyncDispose](): Promise<void> {
-    return this.dispose();
   }
 
   generate(): Promise<never> {
@@ -107,6 +109,10 @@ export class EmbeddingModel implements Model {
     throw this.#cannot('keep a KV cache');
   }
 
+  createChat(): never {
+    throw this.#cannot('chat');
+  }
+
   #cannot(task: string): ConfigError {
     return invalidArgument(`this ${this.info.architecture} model makes embeddings and cannot ${task}: use embed()`);
   }
@@ -115,27 +121,4 @@ export class EmbeddingModel implements Model {
 /** Whether `model` makes embeddings rather than text. */
 export function isEmbeddingModel(model: Model): model is EmbeddingModel {
   return model instanceof EmbeddingModel;
-}
-
-/** Whether `path` is a folder that holds an encoder. @internal */
-export function isEmbeddingCheckpoint(path: string): Promise<boolean> {
-  return awaitNative(() => native<Addon>().isEncoder(path));
-}
-
-/** Loads the encoder in the folder `path`. The options have been checked. @internal */
-export async function loadEmbeddingModel(path: string, options: LoadOptions): Promise<Model> {
-  const { signal, onProgress } = options;
-  if (options.attention !== undefined) throw invalidArgument('attention cannot be set for an embedding model');
-  signal?.throwIfAborted();
-  const encoder = await awaitNative(() => native<Addon>().loadEncoder(path, options));
-  const model = new EmbeddingModel(encoder, options);
-  try {
-    signal?.throwIfAborted();
-    const bytes = model.info.weightBytes;
-    onProgress?.({ phase: 'load', file: basename(path), loaded: bytes, total: bytes });
-  } catch (error) {
-    await model.dispose();
-    throw error;
-  }
-  return model;
 }

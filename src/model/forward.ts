@@ -1,9 +1,8 @@
 import { close, listen, startWaiting, stopWaiting } from '../addon/events.js';
-import { callNative } from '../addon/index.js';
+import { callNative, type NativeCache, type NativeModel, type NativeRequest } from '../addon/index.js';
 import { errorFor, invalidArgument } from '../errors/index.js';
 import { checkInteger } from '../errors/validate.js';
 import { DenseTensor } from '../nn/dense-tensor.js';
-import type { NativeCache, NativeModel, NativeRequest } from './addon.js';
 import type { KVCache } from './types.js';
 
 /** The logits of each sequence. */
@@ -32,7 +31,7 @@ export function runForward(model: NativeModel, batch: Uint32Array[], cache?: Nat
     });
     startWaiting();
     try {
-      running.request = callNative(() => model.forward(batch, cache, address.events, address.id));
+      running.request = callNative(() => model.forward(batch, cache, address.events as never, address.id));
     } catch (error) {
       finish();
       throw error;

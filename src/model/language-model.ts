@@ -1,36 +1,36 @@
-import { awaitNative } from '../addon/index.js';
-import { GenerationError, invalidArgument } from '../errors/index.js';
+import type { NativeModel } from '../addon/index.js';
+import { createChat } from '../conversation/index.js';
+import type { Chat, CreateChatOptions } from '../conversation/types.js';
+import { invalidArgument } from '../errors/index.js';
 import { checkOptionNames, show } from '../errors/validate.js';
 import { ChunkStream } from '../generation/chunk-stream.js';
 import type { Generation } from '../generation/generation.js';
 import { Generator } from '../generation/generator.js';
 import { checkIds } from '../generation/input.js';
-import type { Chunk, Completion, GenerationConfig, Input } from '../generation/types.js';
+import type { Chunk, Completion, GenerationConfig, GenerationOptions, Input, Submission } from '../generation/types.js';
 import type { DenseTensor } from '../nn/dense-tensor.js';
 import { Tokenizer } from '../tokenizer/index.js';
-import type { NativeModel, RequestMode } from './addon.js';
 import { runForward, SequenceCache } from './forward.js';
-import type { KVCache, Model, ModelInfo, ModelStats } from './types.js';
+import { disposed, ModelHandle } from './handle.js';
+import type { KVCache, Model } from './types.js';
 
 type Ids = readonly number[] | Uint32Array;
 
-const disposed = () => new GenerationError('DISPOSED', 'the model was disposed');
-
 /** A {@link Model} that generates text. */
-export class LanguageModel implements Model {
-  readonly info: Readonly<ModelInfo>;
-  readonly #native: NativeModel;
+export class LanguageModel extends ModelHandle implements Model {
   readonly #tokenizer: Tokenizer | undefined;
   readonly #generator: Generator;
   #isGathering = false;
-  #disposal: Promise<void> | undefined;
 
-  constructor(native: NativeModel) {
+  constructor(native: NativeModel, name: string) {
+    super(native, name);
     const tokenizer = native.tokenizer();
-    this.#native = native;
-    this.info = Object.freeze(native.open());
-    this.#tokenizer = tokenizer ? new Tokenizer(tokenizer) : undefined;
-    this.#generator = new Generator(this, native, () => this.#gather());
+    this.#tokenizer = tokenizer ? new Tokenizer(tokenizer as never) : undefined;
+    this.#generator = new Generator(this, native as never, () => this.#gather());
+  }
+
+  get defaults(): Readonly<GenerationConfig> {
+    return this.#generator.defaults;
   }
 
   get tokenizer(): Tokenizer {
@@ -38,23 +38,28 @@ export class LanguageModel implements Model {
     throw invalidArgument('the model has no tokenizer, so it takes and gives token ids only');
   }
 
-  async generate(input: Input, config?: GenerationConfig): Promise<Completion> {
+  async generate<Parsed = unknown>(input: Input, config?: GenerationOptions<Parsed>): Promise<Completion<Parsed>> {
     const chunk = await this.#start(input, config, 'generate').read();
-    return chunk?.completion as Completion;
+    return chunk?.completion as Completion<Parsed>;
   }
 
-  stream(input: Input, config?: GenerationConfig): AsyncIterable<Chunk> {
-    return new ChunkStream(() => this.#start(input, config, 'stream'));
+  stream<Parsed = unknown>(input: Input, config?: GenerationOptions<Parsed>): AsyncIterable<Chunk<Parsed>> {
+    return new ChunkStream<Parsed>(() => this.#start(input, config, 'stream'));
   }
 
-  async submit(input: Input, config?: GenerationConfig): Promise<AsyncIterable<Chunk>> {
-    const stream = new ChunkStream(() => this.#start(input, config, 'submit'));
+  async submit<Parsed = unknown>(input: Input, config?: GenerationOptions<Parsed>): Promise<Submission<Parsed>> {
+    const stream = new ChunkStream<Parsed>(() => this.#start(input, config, 'submit'));
     await stream.begin()?.queued();
     return stream;
   }
 
+  createChat<Parsed = unknown>(options?: CreateChatOptions<Parsed>): Chat<Parsed> {
+    this.open();
+    return createChat(this, options);
+  }
+
   async forward(ids: Ids, options: { cache?: KVCache } = {}): Promise<DenseTensor> {
-    this.#checkOpen();
+    const native = this.open();
     checkOptionNames('the forward options', options, ['cache']);
     const { cache } = options;
     if (cache != null && !(cache instanceof SequenceCache)) {
@@ -62,60 +67,48 @@ export class LanguageModel implements Model {
     }
     const batch = [checkIds(ids, this.info, 'an array of token ids')];
     this.#gather();
-    const pass = cache?.extend((native) => runForward(this.#native, batch, native)) ?? runForward(this.#native, batch);
+    const pass = cache?.extend((held) => runForward(native, batch, held)) ?? runForward(native, batch);
     return (await pass)[0] as DenseTensor;
   }
 
   async forwardBatch(batch: readonly Ids[]): Promise<DenseTensor[]> {
-    this.#checkOpen();
+    const native = this.open();
     if (!Array.isArray(batch)) throw invalidArgument(`batch must be an array of sequences, got ${show(batch)}`);
     const sequences = Array.from(batch, (ids) => checkIds(ids, this.info, 'each sequence to be an array of token ids'));
-    return sequences.length === 0 ? [] : runForward(this.#native, sequences);
+    return sequences.length === 0 ? [] : runForward(native, sequences);
   }
 
   createCache(): KVCache {
-    this.#checkOpen();
-    return new SequenceCache(this.#native.createCache());
+    return new SequenceCache(this.open().createCache());
   }
 
   async embed(): Promise<Float32Array[]> {
-    this.#checkOpen();
+    this.open();
     throw invalidArgument(
       `embed needs an embedding model, such as sentence-transformers/all-MiniLM-L6-v2; this ${this.info.architecture} model generates text`,
     );
   }
 
-  stats(): ModelStats {
-    return this.#native.stats();
-  }
-
-  dispose(): Promise<void> {
-    this.#disposal ??= awaitNative(() => this.#native.dispose());
+  override dispose(): Promise<void> {
+    const disposal = super.dispose();
     this.#generator.interrupt(disposed);
-    return this.#disposal;
-  }
-
-  [Symbol.asyncDispose](): Promise<void> {
-    return this.dispose();
-  }
-
-  #checkOpen(): void {
-    if (this.#disposal) throw disposed();
+    return disposal;
   }
 
   /** Lets the requests of this tick share their first step. */
   #gather(): void {
     if (this.#isGathering) return;
+    const native = this.open();
     this.#isGathering = true;
-    this.#native.gather(true);
+    native.gather(true);
     queueMicrotask(() => {
       this.#isGathering = false;
-      this.#native.gather(false);
+      native.gather(false);
     });
   }
 
-  #start(input: Input, config: GenerationConfig | undefined, mode: RequestMode): Generation {
-    this.#checkOpen();
-    return this.#generator.start(input, config, mode);
+  #start(...request: Parameters<Generator['start']>): Generation {
+    this.open();
+    return this.#generator.start(...request);
   }
 }

@@ -1,9 +1,17 @@
-import type { Chunk, Completion, GenerationConfig, Input } from '../generation/types.js';
+/// <reference lib="esnext.disposable" preserve="true" />
+import type { Chat, CreateChatOptions } from '../conversation/types.js';
+import type { Chunk, Completion, GenerationConfig, GenerationOptions, Input, Submission } from '../generation/types.js';
 import type { DenseTensor } from '../nn/dense-tensor.js';
 import type { Tokenizer } from '../tokenizer/index.js';
 
+/** Something that a model can do. `chat`, `tools` and `reasoning` are told by its chat template. */
+export type Capability = 'completion' | 'chat' | 'tools' | 'reasoning' | 'embedding' | 'rerank';
+
 /** Facts about a loaded model. */
 export interface ModelInfo {
+  /** Its hub id, or else the name of its folder or file. */
+  name: string;
+  capabilities: Capability[];
   /** The family's name, such as `llama`. */
   architecture: string;
   parameters: number;
@@ -23,13 +31,19 @@ export interface ModelStats {
   running: number;
   /** Requests that wait for their turn. */
   waiting: number;
-  /** KV blocks that requests and caches hold. Blocks that only the prefix cache keeps count as free. */
+  /** KV blocks that requests and caches hold, with recurrent states counted by their size. Blocks that only the prefix cache keeps count as free. */
   kvBlocksUsed: number;
   /** KV blocks that fit in `cacheBytes`. */
   kvBlocksTotal: number;
   promptTokens: number;
   cachedTokens: number;
   generatedTokens: number;
+}
+
+/** The vectors of some texts, and the number of tokens that the model read. */
+export interface Embeddings {
+  vectors: Float32Array[];
+  tokens: number;
 }
 
 /** The state of one sequence between calls of {@link Model.forward}. */
@@ -46,15 +60,19 @@ export interface KVCache extends Disposable {
 export interface Model extends AsyncDisposable {
   readonly info: Readonly<ModelInfo>;
   readonly tokenizer: Tokenizer;
+  /** The checkpoint's own settings, which fill the gaps in a request's. */
+  readonly defaults: Readonly<GenerationConfig>;
   /** Generates a whole answer. */
-  generate(input: Input, config?: GenerationConfig): Promise<Completion>;
+  generate<Parsed = unknown>(input: Input, config?: GenerationOptions<Parsed>): Promise<Completion<Parsed>>;
   /** Generates piece by piece. Leaving the loop early cancels the request. The last chunk carries the completion. */
-  stream(input: Input, config?: GenerationConfig): AsyncIterable<Chunk>;
+  stream<Parsed = unknown>(input: Input, config?: GenerationOptions<Parsed>): AsyncIterable<Chunk<Parsed>>;
   /**
    * Like {@link stream}, but starts at once, and resolves when the request is queued or rejects when it is refused.
    * Read the chunks to their end, leave the loop, or abort `config.signal`: until then the request stays open.
    */
-  submit(input: Input, config?: GenerationConfig): Promise<AsyncIterable<Chunk>>;
+  submit<Parsed = unknown>(input: Input, config?: GenerationOptions<Parsed>): Promise<Submission<Parsed>>;
+  /** A conversation that keeps its history within the context, and runs tools. */
+  createChat<Parsed = unknown>(options?: CreateChatOptions<Parsed>): Chat<Parsed>;
   /** Logits `[tokens, vocabSize]`. With a cache: continues from it, and extends it. */
   forward(ids: readonly number[] | Uint32Array, options?: { cache?: KVCache }): Promise<DenseTensor>;
   /** Sequences of any lengths in one pass, without padding: one tensor each. */

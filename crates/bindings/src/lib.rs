@@ -1,7 +1,6 @@
 //! Node-API bindings: they convert values and errors, and nothing else.
 
 pub mod boundary;
-pub mod encoder;
 pub mod graph;
 pub mod inspect;
 pub mod model;

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use napi::Env;
-use napi::bindgen_prelude::Object;
+use napi::bindgen_prelude::PromiseRaw;
 use napi_derive::napi;
 use tokenloom_core::tensor::{ActivationBits, AttentionPattern, Compute, KvType, Quantize};
 use tokenloom_core::transformer::engine::EngineSettings;
@@ -40,6 +40,7 @@ pub struct NativeLoadOptions {
     pub prefix_cache: Option<bool>,
     pub attention: Option<NativeAttention>,
     pub threads: Option<u32>,
+    pub chat_template: Option<String>,
 }
 
 impl NativeLoadOptions {
@@ -79,7 +80,9 @@ impl NativeLoadOptions {
 
     fn start(self, make: impl FnOnce(&LoadSettings, &Compute) -> Result<LoadedModel>) -> Result<NativeModel> {
         let compute = Compute::new(self.threads.map(|threads| threads as usize))?;
-        NativeModel::start(make(&self.load_settings(), &compute)?, compute, &self.engine_settings())
+        let (mut model, settings) = (make(&self.load_settings(), &compute)?, self.engine_settings());
+        self.chat_template.map_or(Ok(()), |source| model.use_chat_template(source))?;
+        NativeModel::start(model, compute, &settings)
     }
 }
 
@@ -107,7 +110,7 @@ impl NativeLoad {
         options: NativeLoadOptions,
         events: &NativeEvents,
         id: f64,
-    ) -> napi::Result<Object<'env>> {
+    ) -> napi::Result<PromiseRaw<'env, NativeModel>> {
         let (cancelled, queue) = (Arc::clone(&self.cancelled), Arc::clone(&events.queue));
         let progress = move |file: &str, loaded: u64, total: u64| {
             let (text, loaded, total) = (Some(file.to_owned()), Some(loaded as f64), Some(total as f64));
@@ -143,7 +146,7 @@ pub fn create_model(
     seed: i64,
     options: NativeLoadOptions,
     faulty: bool,
-) -> napi::Result<Object<'_>> {
+) -> napi::Result<PromiseRaw<'_, NativeModel>> {
     in_background(env, move || {
         let config = serde_json::from_str(&config).map_err(|cause| error!(InvalidArgument, "the config: {cause}"))?;
         options.start(|settings, compute| {

@@ -1,14 +1,16 @@
-//! A language model and its engine.
+//! A model and its engine.
 
+pub mod embedding;
 pub mod events;
 pub mod load;
 pub mod request;
 
 use std::sync::Arc;
 
+use embedding::NativeEmbeddingCall;
 use events::NativeEvents;
 use napi::Env;
-use napi::bindgen_prelude::{Object, ObjectFinalize, Uint32Array};
+use napi::bindgen_prelude::{ObjectFinalize, PromiseRaw, Uint32Array};
 use napi_derive::napi;
 use request::{NativeCache, NativeRequest};
 use submit::listener;
@@ -21,7 +23,7 @@ use tokenloom_core::transformer::tokenizer::Tokenizer;
 use crate::boundary::{guarded, in_background};
 use crate::tokenizer::NativeTokenizer;
 
-/// The facade's `ModelInfo`.
+/// The facade's `ModelInfo`, but for its name.
 #[napi(object, object_from_js = false)]
 #[derive(Clone)]
 #[allow(missing_docs, reason = "the fields are those of the public type")]
@@ -31,8 +33,11 @@ pub struct NativeModelInfo {
     pub vocab_size: f64,
     pub context_length: f64,
     pub weight_bytes: f64,
+    #[napi(ts_type = "string")]
     pub kernel: &'static str,
     pub threads: u32,
+    #[napi(ts_type = "('completion' | 'chat' | 'tools' | 'reasoning' | 'embedding' | 'rerank')[]")]
+    pub capabilities: Vec<&'static str>,
 }
 
 /// The facade's `ModelStats`.
@@ -53,6 +58,7 @@ pub struct NativeStats {
 pub struct NativeModel {
     engine: Arc<Engine>,
     info: NativeModelInfo,
+    dimensions: Option<u32>,
     tokenizer: Option<Arc<Tokenizer>>,
     generation_defaults: String,
     gathering: Option<Gathering>,
@@ -64,18 +70,24 @@ pub struct NativeModel {
 impl NativeModel {
     fn start(model: LoadedModel, compute: Compute, settings: &EngineSettings) -> Result<Self> {
         let spec = &model.transformer.spec;
+        let dimensions = spec.dimensions().map(|dimensions| dimensions as u32);
         let info = NativeModelInfo {
             architecture: spec.architecture.clone(),
             parameters: model.parameters as f64,
-            vocab_size: spec.vocab_size as f64,
+            vocab_size: model
+                .tokenizer
+                .as_ref()
+                .filter(|_| dimensions.is_some())
+                .map_or(spec.vocab_size, |text| text.vocab_size()) as f64,
             context_length: spec.context_length as f64,
             weight_bytes: model.transformer.weights.bytes() as f64,
             kernel: compute.kernels().name(),
             threads: compute.threads() as u32,
+            capabilities: model.capabilities(),
         };
         let (tokenizer, generation_defaults) = (model.tokenizer.clone(), model.generation_defaults.to_string());
         let engine = Arc::new(Engine::start(model, compute, settings)?);
-        Ok(Self { engine, info, tokenizer, generation_defaults, gathering: None, reported_bytes: 0 })
+        Ok(Self { engine, info, dimensions, tokenizer, generation_defaults, gathering: None, reported_bytes: 0 })
     }
 
     fn report_memory(&mut self, env: &Env, bytes: i64) -> napi::Result<()> {
@@ -123,6 +135,18 @@ impl NativeModel {
         })
     }
 
+    /// The length of a vector, if the model makes embeddings.
+    #[napi(catch_unwind)]
+    pub fn dimensions(&self) -> Option<u32> {
+        self.dimensions
+    }
+
+    /// See [`Engine::open_embedding`].
+    #[napi]
+    pub fn open_embedding(&self) -> napi::Result<NativeEmbeddingCall> {
+        guarded(|| Ok(NativeEmbeddingCall { call: self.engine.open_embedding()? }))
+    }
+
     /// See [`Engine::create_cache`].
     #[napi(catch_unwind)]
     pub fn create_cache(&self) -> NativeCache {
@@ -146,7 +170,7 @@ impl NativeModel {
 
     /// Closes the engine at once, and resolves when its memory is freed.
     #[napi(catch_unwind)]
-    pub fn dispose<'env>(&mut self, env: &'env Env) -> napi::Result<Object<'env>> {
+    pub fn dispose<'env>(&mut self, env: &'env Env) -> napi::Result<PromiseRaw<'env, ()>> {
         self.engine.close();
         self.report_memory(env, 0)?;
         let engine = Arc::clone(&self.engine);

@@ -2,7 +2,6 @@
 
 pub mod cache;
 pub mod chat;
-pub mod encoder;
 pub mod engine;
 pub mod files;
 pub mod grammar;

@@ -13,6 +13,8 @@ pub const LIMITS: Limits = Limits {
     prefill_tokens_beside_decodes: 16,
     scored_rows: 24,
     prefix_cache: true,
+    whole_prompts: false,
+    snapshot_interval: 256,
     long_rope_after: None,
 };
 
@@ -22,6 +24,7 @@ pub fn window(window: usize, sinks: usize) -> AttentionPattern {
 
 pub struct FakeStore {
     groups: Vec<KvGroup>,
+    state_bytes: usize,
     /// Ids are never reused, so a page that is used after it was freed is noticed.
     pages: BTreeMap<PageId, (usize, [u64; PAGE_TOKENS])>,
     next_id: u32,
@@ -35,11 +38,15 @@ impl PageStore for FakeStore {
         &self.groups
     }
 
+    fn state_bytes(&self) -> usize {
+        self.state_bytes
+    }
+
     fn allocate(&mut self, group: usize) -> Result<PageId> {
         ensure!(!self.is_exhausted, OutOfMemory, "no memory");
         self.next_id += 1;
         self.pages.insert(PageId(self.next_id), (group, [0; PAGE_TOKENS]));
-        let bytes = self.pages.values().map(|(group, _)| self.groups[*group].page_bytes).sum();
+        let bytes = self.pages.values().map(|(group, _)| self.page_bytes(*group)).sum();
         self.peak_bytes = self.peak_bytes.max(bytes);
         Ok(PageId(self.next_id))
     }
@@ -117,27 +124,45 @@ pub struct Simulation {
 impl Simulation {
     /// Group `i` has pages of `i + 1` bytes.
     pub fn new(patterns: &[AttentionPattern], blocks: usize, limits: Limits) -> Self {
-        let groups =
-            patterns.iter().zip(1..).map(|(&pattern, size)| KvGroup { pattern, layers: size, page_bytes: size });
+        Self::with_state(patterns, 0, blocks, limits)
+    }
+
+    /// The pool has room for `blocks` blocks and one state.
+    pub fn with_state(patterns: &[AttentionPattern], state_bytes: usize, blocks: usize, limits: Limits) -> Self {
+        let groups = patterns.iter().zip(1..).map(|(&pattern, page_bytes)| KvGroup { pattern, page_bytes });
+        let budget = state_bytes + blocks * (1..=patterns.len()).sum::<usize>().max(1);
         let store = FakeStore {
             groups: groups.collect(),
+            state_bytes,
             pages: BTreeMap::new(),
             next_id: 0,
             peak_bytes: 0,
             is_exhausted: false,
         };
-        let scheduler = RequestScheduler::new(BlockManager::new(store, blocks), limits);
+        let scheduler = RequestScheduler::new(BlockManager::new(store, budget), limits);
         Self { scheduler, style: Style::Novel, finished: BTreeMap::new(), failed: Vec::new() }
     }
 
     pub fn generate(&mut self, id: u64, prompt: &[u32], new_tokens: usize, speculate: bool) {
+        self.chat(id, prompt, None, new_tokens, speculate);
+    }
+
+    pub fn chat(&mut self, id: u64, prompt: &[u32], history_end: Option<usize>, new_tokens: usize, speculate: bool) {
         let goal = Goal::Generate { max_len: prompt.len() + new_tokens, speculate };
-        self.scheduler.add(Sequence::new(
-            id,
-            prompt.to_vec(),
-            goal,
-            Progress { id, left: new_tokens, ..Progress::default() },
-        ));
+        let mut sequence =
+            Sequence::new(id, prompt.to_vec(), goal, Progress { id, left: new_tokens, ..Progress::default() });
+        sequence.history_end = history_end;
+        self.scheduler.add(sequence);
+    }
+
+    /// Begins a step, and stops it when the states are half advanced.
+    pub fn break_off(&mut self) {
+        assert!(self.scheduler.plan().is_empty());
+        let (running, store) = self.scheduler.batch();
+        for state in running.iter().filter_map(|sequence| sequence.entry()?.state) {
+            store.pages.get_mut(&state).unwrap().1[0] = 0;
+        }
+        self.scheduler.break_off();
     }
 
     pub fn score(&mut self, id: u64, tokens: &[u32], from: usize, cache: u64) {
@@ -203,5 +228,18 @@ fn forward(sequence: &Sequence<Progress>, store: &mut FakeStore, style: Style) -
             assert_eq!((*owner, slots[position % PAGE_TOKENS]), (group, keys[position]), "position {position}");
         }
     }
-    (tokens.len() - entry.logit_rows..tokens.len()).map(|last| style.next(&tokens[..=last], keys[last])).collect()
+    let chosen: Vec<_> =
+        (tokens.len() - entry.output_rows..tokens.len()).map(|last| style.next(&tokens[..=last], keys[last])).collect();
+    assert_eq!(entry.state.is_some(), store.state_bytes > 0);
+    if let Some(state) = entry.state {
+        // A state is the key of the last token that it took in.
+        assert!(entry.start == 0 || store.pages[&state].1[0] == keys[entry.start - 1], "the state at {}", entry.start);
+        let certain = tokens.len() - entry.drafted;
+        let right_guesses = chosen.iter().zip(&tokens[certain..]).take_while(|(token, guess)| token == guess).count();
+        assert!(entry.snapshots.iter().all(|(position, _)| (entry.start + 1..=certain).contains(position)));
+        for &(position, page) in entry.snapshots.iter().chain([&(certain + right_guesses, state)]) {
+            store.pages.get_mut(&page).expect("a state is allocated").1[0] = keys[position - 1];
+        }
+    }
+    chosen
 }

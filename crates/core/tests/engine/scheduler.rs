@@ -31,10 +31,15 @@ fn any_mix_of_requests_gives_the_solo_answers_and_returns_every_page() {
         &[window(64, 0), AttentionPattern::CAUSAL],
         &[blocks_pattern, window(8, 40)],
     ];
-    for seed in 0..300 {
+    for seed in 0..600 {
         let random = &mut SmallRng::seed_from_u64(seed);
         let (patterns, blocks) = (models[seed as usize % models.len()], random.random_range(1..14));
+        // The second half has a recurrent state too, and now and then nothing else.
+        let state_bytes = if seed < 300 { 0 } else { random.random_range(1..5) };
+        let patterns = if state_bytes > 0 && seed % 7 == 0 { &[] } else { patterns };
         let limits = Limits {
+            whole_prompts: false,
+            snapshot_interval: 64,
             max_sequences: random.random_range(1..6),
             prefill_tokens: random.random_range(1..100),
             prefill_tokens_beside_decodes: random.random_range(1..40),
@@ -42,7 +47,7 @@ fn any_mix_of_requests_gives_the_solo_answers_and_returns_every_page() {
             prefix_cache: random.random_bool(0.8),
             long_rope_after: random.random_bool(0.3).then(|| random.random_range(10..100)),
         };
-        let mut simulation = Simulation::new(patterns, blocks, limits);
+        let mut simulation = Simulation::with_state(patterns, state_bytes, blocks, limits);
         simulation.style = Style::Repetitive(12);
         let capacity = simulation.scheduler.blocks().capacity(200);
         let (mut expected, mut texts) = (BTreeMap::new(), vec![vec![1]]);
@@ -56,7 +61,8 @@ fn any_mix_of_requests_gives_the_solo_answers_and_returns_every_page() {
                 simulation.score(id, &tokens, random.random_range(0..tokens.len()), random.random_range(0..2));
             } else {
                 let new_tokens = random.random_range(1..=(capacity + 1 - tokens.len()).min(70));
-                simulation.generate(id, &tokens, new_tokens, random.random());
+                let history_end = random.random_bool(0.5).then(|| random.random_range(0..=tokens.len()));
+                simulation.chat(id, &tokens, history_end, new_tokens, random.random());
                 tokens = simulation.style.solo(&tokens, new_tokens, limits.long_rope_after);
             }
             expected.insert(id, tokens.clone());
@@ -70,6 +76,7 @@ fn any_mix_of_requests_gives_the_solo_answers_and_returns_every_page() {
                         assert!(simulation.scheduler.plan().is_empty());
                         simulation.scheduler.abandon();
                     }
+                    6 => simulation.break_off(),
                     _ => assert!(simulation.step().len() <= limits.max_sequences),
                 }
             }
@@ -221,4 +228,61 @@ fn a_failed_allocation_ends_only_the_sequence_that_asked() {
     simulation.drain();
     assert_eq!((simulation.failed, Vec::from_iter(simulation.finished.into_keys())), (vec![2, 1], vec![0]));
     assert_eq!(simulation.scheduler.blocks().blocks_used(), 0);
+}
+
+fn hybrid() -> Simulation {
+    Simulation::with_state(FULL, 10, 1000, LIMITS)
+}
+
+#[test]
+fn a_hybrid_resumes_after_its_answer_or_where_the_template_rewrites_it() {
+    let mut simulation = hybrid();
+    simulation.chat(0, &prompt(0, 150), Some(146), 21, false);
+    assert_eq!(simulation.drain().len(), 2 + 20, "a snapshot costs no step");
+    let kept = [simulation.finished[&0].tokens.clone(), prompt(500, 9)].concat();
+    let rewritten = [prompt(0, 148), prompt(700, 30)].concat();
+    simulation.generate(1, &kept, 1, false);
+    simulation.generate(2, &rewritten, 1, false);
+    simulation.drain();
+    assert_eq!([1, 2].map(|id| simulation.finished[&id].cached_tokens), [170, 146]);
+}
+
+#[test]
+fn a_hybrid_reuses_a_system_prompt_from_the_second_chat_on() {
+    let mut simulation = hybrid();
+    for id in 0..2 {
+        // Token 0 opens each turn.
+        let tokens = [prompt(0, 200), vec![0], prompt(1000 * (id + 1), 20), vec![0, 1]].concat();
+        simulation.chat(id.into(), &tokens, Some(221), 2, false);
+        simulation.drain();
+    }
+    assert_eq!(simulation.finished[&1].cached_tokens, 200);
+}
+
+#[test]
+fn a_hybrid_takes_snapshots_at_intervals_and_where_prompts_part() {
+    let mut simulation = hybrid();
+    for id in 0..3 {
+        simulation.generate(id.into(), &[prompt(0, 300), prompt(1000 * (id + 1), 5)].concat(), 2, false);
+        simulation.drain();
+    }
+    assert_eq!([0, 1, 2].map(|id| simulation.finished[&id].cached_tokens), [0, 256, 300]);
+}
+
+#[test]
+fn hybrid_requests_that_arrive_together_compute_their_common_pages_once() {
+    let mut simulation = hybrid();
+    for id in 0..4 {
+        simulation.generate(id, &[prompt(0, 200), prompt(1000 * (id as u32 + 1), 5)].concat(), 1, false);
+    }
+    assert_eq!(tokens_run(&simulation.drain()), 192 + 4 * 13);
+}
+
+#[test]
+fn whole_prompts_are_never_cut() {
+    let mut simulation = Simulation::new(&[], 0, Limits { whole_prompts: true, ..LIMITS });
+    for (id, len) in (0..).zip([100, 300, 20, 50]) {
+        simulation.score(id, &prompt(0, len), 0, id);
+    }
+    assert_eq!(simulation.drain(), [vec![(0, 100), (2, 20)], vec![(1, 300)], vec![(3, 50)]]);
 }

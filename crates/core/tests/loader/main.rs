@@ -3,6 +3,7 @@
 
 mod blocks;
 mod damage;
+mod families;
 mod memory;
 mod reference;
 
@@ -11,7 +12,7 @@ use std::path::{Path, PathBuf};
 
 use tokenloom_core::Result;
 use tokenloom_core::tensor::{Compute, KernelSet, KvType, PAGE_TOKENS};
-use tokenloom_core::transformer::cache::KvStore;
+use tokenloom_core::transformer::cache::{KvStore, PageStore};
 use tokenloom_core::transformer::loader::{self, LoadSettings, LoadedModel};
 use tokenloom_core::transformer::models::{BatchEntry, Scratch, Transformer};
 
@@ -37,11 +38,13 @@ fn load(path: &Path, compute: &Compute) -> Result<LoadedModel> {
 
 /// The logits at every position, with an f32 cache.
 fn logits(model: &Transformer, compute: &Compute, tokens: &[u32]) -> Vec<f32> {
-    let mut store = KvStore::new(&model.spec, KvType::F32);
+    let mut store = KvStore::new(&model.spec.cache, KvType::F32);
     let pages: Vec<Vec<_>> = (0..store.groups().len())
         .map(|group| (0..tokens.len().div_ceil(PAGE_TOKENS)).map(|_| store.allocate(group).ok()).collect())
         .collect();
     let long_rope = model.spec.long_rope_after().is_some_and(|after| tokens.len() > after);
-    let entry = BatchEntry { tokens, start: 0, pages: &pages, logit_rows: tokens.len(), long_rope };
+    let state = (store.state_bytes() > 0).then(|| store.allocate(pages.len()).unwrap());
+    let entry =
+        BatchEntry { tokens, pages: &pages, state, output_rows: tokens.len(), long_rope, ..BatchEntry::default() };
     model.forward(compute, &[entry], &mut store, &mut Scratch::default(), &|| true).unwrap().unwrap().to_vec()
 }

@@ -9,10 +9,33 @@ use serde_json::Value;
 use tokenloom_core::tensor::{Compute, KernelSet};
 use tokenloom_core::transformer::files::read_json;
 use tokenloom_core::transformer::loader::{LoadSettings, TensorFiles, inspect};
+use tokenloom_core::transformer::models::Transformer;
 
 use crate::{fixture, load, logits, scratch_folder};
 
-const TOLERANCE: f32 = 1e-4;
+pub const TOLERANCE: f32 = 1e-4;
+
+pub fn every_kernel_set() -> Vec<Compute> {
+    KernelSet::available().into_iter().map(|set| Compute::with_kernels(set, 1).unwrap()).collect()
+}
+
+/// The worst error of any logit on any of `computes`, as a share of the largest logit of its position.
+pub fn worst_error(model: &Transformer, computes: &[Compute], ids: &[u32], expected: &[f32]) -> f32 {
+    let (vocab_size, mut worst) = (expected.len() / ids.len(), 0.0f32);
+    for compute in computes {
+        let actual = logits(model, compute, ids);
+        assert_eq!(actual.len(), expected.len());
+        for (actual, expected) in actual.chunks(vocab_size).zip(expected.chunks(vocab_size)) {
+            let largest = expected.iter().fold(0.0f32, |largest, value| largest.max(value.abs()));
+            for (actual, wanted) in actual.iter().zip(expected) {
+                let error = (actual - wanted).abs() / largest;
+                assert!(error.is_finite(), "{actual} on {}", compute.kernels().name());
+                worst = worst.max(error);
+            }
+        }
+    }
+    worst
+}
 
 struct Oracle {
     ids: Vec<u32>,
@@ -23,7 +46,7 @@ struct Oracle {
 impl Oracle {
     fn new() -> Self {
         let mut json = read_json(&fixture("cases.json")).unwrap();
-        let computes = KernelSet::available().into_iter().map(|set| Compute::with_kernels(set, 1).unwrap()).collect();
+        let computes = every_kernel_set();
         Self { ids: serde_json::from_value(json["ids"].take()).unwrap(), cases: json["cases"].take(), computes }
     }
 
@@ -40,21 +63,11 @@ impl Oracle {
         assert_eq!(report.weight_bytes.stored, model.transformer.weights.bytes() as u64, "{path:?}");
 
         let references = TensorFiles::open_file(&fixture(&format!("logits/{case}.safetensors"))).unwrap();
-        let largest = |values: &[f32]| values.iter().fold(0.0f32, |largest, value| largest.max(value.abs()));
         let mut worst = 0.0f32;
         for (shape, expected) in references.names().map(|name| references.tensor(name).unwrap()) {
-            for compute in &self.computes {
-                let actual = logits(&model.transformer, compute, &self.ids[..shape[0]]);
-                assert_eq!(actual.len(), expected.len());
-                for (index, (actual, wanted)) in actual.iter().zip(&expected).enumerate() {
-                    let position = index / shape[1];
-                    let error = (actual - wanted).abs() / largest(&expected[position * shape[1]..][..shape[1]]);
-                    let kernels = compute.kernels().name();
-                    assert!(error <= TOLERANCE, "{path:?} on {kernels}, position {position}: {actual}, not {wanted}");
-                    worst = worst.max(error);
-                }
-            }
+            worst = worst.max(worst_error(&model.transformer, &self.computes, &self.ids[..shape[0]], &expected));
         }
+        assert!(worst <= TOLERANCE, "{path:?} is off by {worst:.1e}");
         println!("{case}: {worst:.1e} on {} kernel sets", self.computes.len());
     }
 }

@@ -1,10 +1,11 @@
-//! Gives each sequence the pages that its tokens see, from the prefix cache where it can.
+//! Gives each sequence the pages that its tokens see and its recurrent state, from the prefix cache where it can.
+//!
+//! A state cannot be cut back. So a model that has one can only resume where a snapshot of it was taken.
 
 use std::ops::Range;
 
-use super::pool::{PageStore, Pool};
-use super::prefix::{Digest, Hit, PageKey};
-use super::{KvGroup, PageId};
+use super::pool::{KvGroup, PageStore, Pool};
+use super::prefix::{Digest, Hit, PageId, PageKey};
 use crate::Result;
 use crate::tensor::{AttentionPattern, PAGE_TOKENS};
 
@@ -16,6 +17,9 @@ const SHARED_START_TOKENS: usize = 4096;
 #[derive(Default)]
 pub struct PageTable {
     pages: Vec<Vec<Option<PageId>>>,
+    state: Option<PageId>,
+    /// Pages for the snapshots of the planned step, with their positions.
+    snapshots: Vec<(usize, PageId)>,
     computed: usize,
     /// What comes before each page, up to the one being filled. Empty if the sequence shares nothing.
     digests: Vec<Digest>,
@@ -26,6 +30,16 @@ impl PageTable {
     /// `[group][position / PAGE_TOKENS]`, with `None` for pages that slid out of view.
     pub fn pages(&self) -> &[Vec<Option<PageId>>] {
         &self.pages
+    }
+
+    /// The recurrent state after the computed tokens.
+    pub fn state(&self) -> Option<PageId> {
+        self.state
+    }
+
+    /// Where the planned step must copy the state, and after how many tokens.
+    pub fn snapshots(&self) -> &[(usize, PageId)] {
+        &self.snapshots
     }
 
     /// How many tokens have their keys and values stored.
@@ -49,6 +63,9 @@ pub struct CachedPrefix {
     /// `[page][group]`.
     hits: Vec<Vec<Option<Hit>>>,
     digests: Vec<Digest>,
+    snapshot: Option<PageId>,
+    /// How many tokens it has in common with an earlier sequence. For want of a snapshot, fewer may be reused.
+    pub common_tokens: usize,
     /// The size of its pages that other sequences hold, and that therefore cost nothing.
     pub shared_bytes: usize,
 }
@@ -67,15 +84,34 @@ fn sink_pages(pattern: AttentionPattern) -> usize {
 pub struct BlockManager<Store> {
     store: Store,
     groups: Vec<KvGroup>,
+    state_bytes: usize,
     pool: Pool,
 }
 
 impl<Store: PageStore> BlockManager<Store> {
-    /// A pool of up to `blocks` blocks. A block is one page of every group: 32 tokens in all layers.
-    pub fn new(store: Store, blocks: usize) -> Self {
-        let groups = store.groups().to_vec();
-        let budget = groups.iter().map(|group| group.page_bytes).sum::<usize>().saturating_mul(blocks);
-        Self { store, groups, pool: Pool::new(budget) }
+    /// A pool of up to `budget` bytes.
+    pub fn new(store: Store, budget: usize) -> Self {
+        Self { groups: store.groups().to_vec(), state_bytes: store.state_bytes(), store, pool: Pool::new(budget) }
+    }
+
+    /// Whether sequences have a recurrent state.
+    pub fn has_state(&self) -> bool {
+        self.state_bytes > 0
+    }
+
+    /// The size of a block, which is one page of every group: 32 tokens in all layers.
+    fn block_bytes(&self) -> usize {
+        self.groups.iter().map(|group| group.page_bytes).sum()
+    }
+
+    /// How many blocks `bytes` come to. Without keys, a state counts as one.
+    fn in_blocks(&self, bytes: usize) -> f64 {
+        bytes as f64 / if self.groups.is_empty() { self.state_bytes.max(1) } else { self.block_bytes() } as f64
+    }
+
+    /// The size of the pool, in blocks.
+    pub fn blocks_total(&self) -> usize {
+        self.in_blocks(self.pool.budget()).ceil() as usize
     }
 
     /// The memory of the pages.
@@ -90,7 +126,7 @@ impl<Store: PageStore> BlockManager<Store> {
 
     /// The blocks that sequences hold, rounded up.
     pub fn blocks_used(&self) -> usize {
-        (self.pool.budget() - self.available()).div_ceil(self.footprint(1).max(1))
+        self.in_blocks(self.pool.budget() - self.available()).ceil() as usize
     }
 
     /// The most bytes that a sequence needs at once to compute `tokens` tokens, one at a time.
@@ -101,7 +137,7 @@ impl<Store: PageStore> BlockManager<Store> {
             let in_view = reach.min().map(|reach| sink_pages(pattern) + (reach - 1).div_ceil(PAGE_TOKENS) + 1);
             tokens.div_ceil(PAGE_TOKENS).min(in_view.unwrap_or(usize::MAX)).saturating_mul(page_bytes)
         };
-        self.groups.iter().map(bytes).fold(0, usize::saturating_add)
+        self.groups.iter().map(bytes).fold(self.state_bytes, usize::saturating_add)
     }
 
     /// The most tokens, up to `limit`, that one sequence can compute with the whole pool to itself.
@@ -128,32 +164,48 @@ impl<Store: PageStore> BlockManager<Store> {
 
         // A prefix will do if every group has the pages that the next token sees. Windowed groups may lack the rest.
         let hit_len = |number: usize, group: usize| hits[number][group].map_or(0, |hit| hit.len);
-        let ending_in = |last: usize| {
-            let in_last = (0..self.groups.len()).map(|group| hit_len(last, group)).min().filter(|len| *len > 0)?;
-            let end = last * PAGE_TOKENS + in_last;
-            self.needed(end..end)
-                .all(|(group, number)| number == last || hit_len(number, group) == PAGE_TOKENS)
-                .then_some(end)
+        let in_page = |last: usize| (0..self.groups.len()).map(|group| hit_len(last, group)).min();
+        let will_do = |&end: &usize| {
+            self.needed(end..end).all(|(group, number)| {
+                number * PAGE_TOKENS + hit_len(number, group) >= end.min((number + 1) * PAGE_TOKENS)
+            })
         };
-        let tokens = (0..hits.len()).rev().find_map(ending_in).unwrap_or(0);
+        let ends =
+            (0..hits.len()).rev().filter_map(|last| Some(last * PAGE_TOKENS + in_page(last).filter(|len| *len > 0)?));
+        let common_tokens = { ends }.find(will_do).unwrap_or(0);
+        let snapshot_in = |(number, tokens): (usize, &[u32])| {
+            let key = PageKey { group: self.groups.len(), before: digests[number], tokens: tokens.into() };
+            let mut snapshots =
+                self.pool.index.starts_of(&key).map(|hit| (number * PAGE_TOKENS + hit.len, Some(hit.page)));
+            snapshots.find(|(end, _)| will_do(end))
+        };
+        let (tokens, snapshot) = match self.has_state() {
+            true => tokens.chunks(PAGE_TOKENS).enumerate().rev().find_map(snapshot_in).unwrap_or_default(),
+            false => (common_tokens, None),
+        };
         let is_shared = |&(group, number): &(usize, usize)| {
             number < tokens / PAGE_TOKENS && hits[number][group].is_some_and(|hit| self.pool.is_held(hit.page))
         };
         let shared_bytes = self.bytes_of(self.needed(tokens..tokens).filter(is_shared));
         digests.truncate(tokens / PAGE_TOKENS + 1);
-        CachedPrefix { tokens, hits, digests, shared_bytes }
+        CachedPrefix { tokens, hits, digests, snapshot, common_tokens, shared_bytes }
     }
 
     /// Starts an empty table from a cached prefix. From then on it publishes the pages that it fills.
     /// The sequence's [footprint](Self::footprint), less the prefix's shared bytes, must be available.
     pub fn adopt(&mut self, table: &mut PageTable, prefix: CachedPrefix) -> Result<()> {
-        let CachedPrefix { tokens, hits, digests, .. } = prefix;
+        let CachedPrefix { tokens, hits, digests, snapshot, .. } = prefix;
         table.pages = vec![vec![None; tokens.div_ceil(PAGE_TOKENS)]; self.groups.len()];
         for (group, number) in self.needed(tokens..tokens).collect::<Vec<_>>() {
             let page = hits[number][group].expect("a prefix has every page that it needs").page;
             self.pool.hold(page);
             table.pages[group][number] = Some(page);
             table.bytes += self.groups[group].page_bytes;
+        }
+        if let Some(snapshot) = snapshot {
+            self.pool.hold(snapshot);
+            (table.state, table.bytes) = (Some(snapshot), table.bytes + self.state_bytes);
+            table.state = Some(self.pool.make_private(&mut self.store, self.groups.len(), snapshot)?);
         }
         for (group, pages) in table.pages.iter_mut().enumerate() {
             if let Some(Some(unfinished)) = pages.get_mut(tokens / PAGE_TOKENS) {
@@ -167,12 +219,19 @@ impl<Store: PageStore> BlockManager<Store> {
     /// Gives the table pages for up to `wanted` more tokens, as far as the pool allows. Returns for how many.
     pub fn reserve(&mut self, table: &mut PageTable, wanted: usize) -> Result<usize> {
         table.pages.resize(self.groups.len(), Vec::new());
+        if self.has_state() && table.state.is_none() {
+            if self.available() < self.footprint(1) {
+                return Ok(0);
+            }
+            table.state = Some(self.pool.allocate(&mut self.store, self.groups.len())?);
+            table.bytes += self.state_bytes;
+        }
         let (start, end) = (table.computed, table.computed + wanted);
         for number in start / PAGE_TOKENS..end.div_ceil(PAGE_TOKENS) {
-            if table.has(0, number) {
+            if self.groups.is_empty() || table.has(0, number) {
                 continue;
             }
-            if self.available() < self.footprint(1) {
+            if self.available() < self.block_bytes() {
                 return Ok((number * PAGE_TOKENS).saturating_sub(start));
             }
             for (group, pages) in table.pages.iter_mut().enumerate() {
@@ -183,7 +242,15 @@ impl<Store: PageStore> BlockManager<Store> {
         Ok(wanted)
     }
 
-    /// Records that `tokens` are now computed. Pages that were filled are published, and those that the next token
+    /// Has the planned step take a snapshot after `position` tokens, if there is room. Positions must rise.
+    pub fn plan_snapshot(&mut self, table: &mut PageTable, position: usize) {
+        if !table.digests.is_empty() && self.available() >= self.state_bytes {
+            // Without memory for it, later requests are only slower.
+            table.snapshots.extend(self.pool.allocate(&mut self.store, self.groups.len()).map(|page| (position, page)));
+        }
+    }
+
+    /// Records that `tokens` are now computed. Snapshots and pages that were filled are published, and those that the next token
     /// does not see are given back. The first `prompt_len` tokens are the prompt.
     pub fn advance(&mut self, table: &mut PageTable, tokens: &[u32], prompt_len: usize) {
         table.computed = tokens.len();
@@ -192,6 +259,9 @@ impl<Store: PageStore> BlockManager<Store> {
             let filled = &tokens[(table.digests.len() - 1) * PAGE_TOKENS..][..PAGE_TOKENS];
             self.publish_last(table, filled);
             table.digests.push(self.pool.index.extend(before, filled));
+        }
+        while let Some((position, snapshot)) = table.snapshots.pop() {
+            self.leave_state(snapshot, &table.digests, tokens.get(..position).unwrap_or_default());
         }
         for (pages, &KvGroup { pattern, page_bytes, .. }) in table.pages.iter_mut().zip(&self.groups) {
             for number in (sink_pages(pattern)..pattern.first_visible(tokens.len()) / PAGE_TOKENS).rev() {
@@ -208,10 +278,11 @@ impl<Store: PageStore> BlockManager<Store> {
         }
     }
 
-    /// Takes a table that shares nothing back to `computed` tokens, or to none if the pages for that are gone.
+    /// Takes a table that shares nothing back to `computed` tokens, or to none if what that needs is gone.
     pub fn rewind(&mut self, table: &mut PageTable, computed: usize) {
         debug_assert!(table.digests.is_empty() && computed <= table.computed);
         let is_intact = self.needed(computed..computed).all(|(group, number)| table.has(group, number));
+        let is_intact = is_intact && (table.state.is_none() || computed == table.computed);
         table.computed = if is_intact { computed } else { 0 };
         self.drop_unused_end(table);
     }
@@ -222,9 +293,32 @@ impl<Store: PageStore> BlockManager<Store> {
         if !table.digests.is_empty() && !unfinished.is_empty() {
             self.publish_last(table, unfinished);
         }
+        self.give_up_state(table, &tokens[..table.computed]);
         table.digests.clear();
         table.computed = 0;
         self.drop_unused_end(table);
+    }
+
+    /// Throws away a state that a step left half advanced. The table must then be released.
+    pub fn discard_state(&mut self, table: &mut PageTable) {
+        self.give_up_state(table, &[]);
+    }
+
+    fn give_up_state(&mut self, table: &mut PageTable, tokens: &[u32]) {
+        if let Some(state) = table.state.take() {
+            table.bytes -= self.state_bytes;
+            self.leave_state(state, &table.digests, tokens);
+        }
+    }
+
+    /// Lets go of the state after `tokens`. It stays cached as a snapshot if there are any, and digests for them.
+    fn leave_state(&mut self, mut state: PageId, digests: &[Digest], tokens: &[u32]) {
+        if let Some((number, last)) = tokens.chunks(PAGE_TOKENS).enumerate().next_back().filter(|_| !digests.is_empty())
+        {
+            let key = PageKey { group: self.groups.len(), before: digests[number], tokens: last.into() };
+            state = self.pool.publish(&mut self.store, state, key);
+        }
+        self.pool.release(&mut self.store, state);
     }
 
     /// `(group, page number)` of every page that the tokens at `positions` need.
@@ -251,6 +345,9 @@ impl<Store: PageStore> BlockManager<Store> {
 
     /// Gives back the pages past the computed tokens. The last go first, so a prefix outlives what follows it.
     fn drop_unused_end(&mut self, table: &mut PageTable) {
+        if table.computed == 0 {
+            self.discard_state(table);
+        }
         let kept = table.computed.div_ceil(PAGE_TOKENS);
         for number in (kept..table.pages.iter().map(Vec::len).max().unwrap_or(0)).rev() {
             for (pages, group) in table.pages.iter_mut().zip(&self.groups) {

@@ -2,38 +2,35 @@
 
 use std::collections::BTreeMap;
 
-use super::prefix::{PageKey, PrefixIndex};
-use super::{KvGroup, KvStore, PageId};
+use super::prefix::{PageId, PageKey, PrefixIndex};
+use crate::tensor::AttentionPattern;
 use crate::{Result, error};
 
-/// Where pages come from: a [`KvStore`], or a stand-in without tensors.
+/// Slots with one attention pattern. They need the same positions, so they share pages and a page table.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct KvGroup {
+    /// The keys that their queries see.
+    pub pattern: AttentionPattern,
+    /// The size of a page: `[slot][KV head]` heads of 32 tokens.
+    pub page_bytes: usize,
+}
+
+/// Where pages come from: real memory, or a stand-in without tensors.
 pub trait PageStore {
-    /// The groups of layers. A sequence has one page table for each.
+    /// The groups of slots. A sequence has one page table for each.
     fn groups(&self) -> &[KvGroup];
+    /// The size of a recurrent state, or 0. States are the pages of one more group, after the others.
+    fn state_bytes(&self) -> usize;
+    /// The size of a page of `group`.
+    fn page_bytes(&self, group: usize) -> usize {
+        self.groups().get(group).map_or(self.state_bytes(), |group| group.page_bytes)
+    }
     /// A page for `group`, with unspecified contents.
     fn allocate(&mut self, group: usize) -> Result<PageId>;
     /// Takes a page back.
     fn free(&mut self, page: PageId);
     /// Copies a page onto another of its group.
     fn copy(&mut self, from: PageId, to: PageId);
-}
-
-impl PageStore for KvStore {
-    fn groups(&self) -> &[KvGroup] {
-        self.groups()
-    }
-
-    fn allocate(&mut self, group: usize) -> Result<PageId> {
-        self.allocate(group)
-    }
-
-    fn free(&mut self, page: PageId) {
-        self.free(page);
-    }
-
-    fn copy(&mut self, from: PageId, to: PageId) {
-        self.copy(from, to);
-    }
 }
 
 #[derive(Clone, Default)]
@@ -79,7 +76,7 @@ impl Pool {
 
     /// A page with one holder.
     pub fn allocate(&mut self, store: &mut impl PageStore, group: usize) -> Result<PageId> {
-        let bytes = store.groups()[group].page_bytes;
+        let bytes = store.page_bytes(group);
         while self.idle_bytes + bytes > self.available() {
             let (_, &oldest) =
                 self.idle.first_key_value().ok_or_else(|| error!(Internal, "the KV pool is overdrawn"))?;
@@ -129,7 +126,10 @@ impl Pool {
 
     /// Offers a page to other sequences. Returns the page to hold from now on: an equal one, if there was one.
     pub fn publish(&mut self, store: &mut impl PageStore, page: PageId, key: PageKey) -> PageId {
-        if let Some(twin) = self.index.closest(&key).filter(|hit| hit.len == key.tokens.len()) {
+        // A page of keys serves for any start of its tokens, but a state only for all of them.
+        let is_state = key.group == store.groups().len();
+        let similar = if is_state { self.index.starts_of(&key).next() } else { self.index.closest(&key) };
+        if let Some(twin) = similar.filter(|hit| hit.len == key.tokens.len()) {
             self.hold(twin.page);
             self.release(store, page);
             return twin.page;

@@ -3,8 +3,11 @@
 use std::collections::BTreeMap;
 use std::hash::{BuildHasher, RandomState};
 
-use super::PageId;
 use crate::tensor::PAGE_TOKENS;
+
+/// Names a page of a store.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct PageId(pub u32);
 
 /// Stands for all the tokens before a page. It has 128 bits under a secret key, so no prompt can be made to collide.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -54,6 +57,15 @@ impl PrefixIndex {
             .map(|(other, &page)| Hit { page, len: common_prefix(&other.tokens, &key.tokens) })
             .filter(|hit| hit.len > 0)
             .max_by_key(|hit| hit.len)
+    }
+
+    /// The pages whose tokens are all a start of `key`'s, longest first. A snapshot is of use only whole.
+    pub fn starts_of<'a>(&'a self, key: &'a PageKey) -> impl Iterator<Item = Hit> + 'a {
+        let shortest = PageKey { tokens: key.tokens[..1].into(), ..*key };
+        let candidates = self.pages.range(shortest..=key.clone()).rev();
+        candidates
+            .filter(|(other, _)| key.tokens.starts_with(&other.tokens))
+            .map(|(other, &page)| Hit { page, len: other.tokens.len() })
     }
 
     pub fn insert(&mut self, key: PageKey, page: PageId) {

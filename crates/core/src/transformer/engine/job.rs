@@ -9,7 +9,7 @@ use super::sequence::Sequence;
 use super::shared::{Reply, lock};
 use crate::{Result, catch_panic, error};
 
-/// The logits of given tokens, as they are collected.
+/// What the head gives for given tokens, as it is collected.
 pub(super) struct Scoring {
     /// The sequence's place in its batch.
     pub index: usize,

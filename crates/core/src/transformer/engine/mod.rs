@@ -14,6 +14,7 @@
 
 mod cache;
 mod drafter;
+mod embedding;
 mod generation;
 mod intake;
 mod job;
@@ -32,6 +33,8 @@ use std::thread::JoinHandle;
 
 use cache::CacheState;
 pub use cache::KvCache;
+use embedding::Embedder;
+pub use embedding::{EmbeddingCall, Embeddings};
 use intake::{Bounds, Intake, Preparer};
 use job::{Job, Scoring, Work};
 pub use request::*;
@@ -39,7 +42,7 @@ pub use scheduler::{Limits, RequestScheduler};
 pub use sequence::{Goal, Sequence};
 pub use settings::EngineSettings;
 pub use shared::{Gathering, RequestHandle, Stats};
-use shared::{Shared, disposed, lock};
+use shared::{Shared, disposed, lock, spawn};
 pub use stop::StopMatcher;
 pub use stream::Stream;
 use stream::event_channel;
@@ -60,22 +63,22 @@ pub struct Engine {
     bounds: Bounds,
     max_logit_bytes: u64,
     intake: Mutex<Option<Intake>>,
+    /// Set for a model that makes embeddings, and nothing else.
+    embedder: Option<Embedder>,
     thread: Mutex<Option<JoinHandle<()>>>,
-}
-
-fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> Result<JoinHandle<()>> {
-    let builder = std::thread::Builder::new().name(name.into());
-    builder.spawn(work).map_err(|cause| error!(OutOfMemory, "cannot start a thread: {cause}"))
 }
 
 impl Engine {
     /// Starts the engine's thread, which sleeps until there is a request.
     pub fn start(model: LoadedModel, compute: Compute, settings: &EngineSettings) -> Result<Self> {
-        let LoadedModel { transformer, tokenizer, end_tokens, .. } = model;
-        let (limits, blocks) = (settings.limits(&transformer.spec)?, settings.blocks(&transformer)?);
+        let LoadedModel { transformer, tokenizer, end_tokens, text_settings, .. } = model;
+        let (limits, budget) = (settings.limits(&transformer.spec)?, settings.budget(&transformer)?);
         let (vocab_size, context_length) = (transformer.spec.vocab_size, transformer.spec.context_length);
         let (shared, kernels) = (Arc::new(Shared::default()), compute.kernels());
-        let mut worker = Worker::new(Arc::clone(&shared), transformer, compute, settings.kv_type, limits, blocks);
+        let embedder = text_settings
+            .zip(tokenizer.clone())
+            .map(|(text, tokenizer)| Embedder::start(&shared, &transformer.spec, tokenizer, text));
+        let mut worker = Worker::new(Arc::clone(&shared), transformer, compute, settings.kv_type, limits, budget);
         let bounds = Bounds { vocab_size, context_length, pool_tokens: worker.pool_tokens() };
         let text = tokenizer
             .map(|tokenizer| (Arc::clone(&tokenizer), Grammars::new(tokenizer, vocab_size, end_tokens.clone())));
@@ -83,6 +86,7 @@ impl Engine {
         Ok(Self {
             thread: Mutex::new(Some(spawn("tokenloom-engine", move || worker.run())?)),
             intake: Mutex::new(Some(intake)),
+            embedder: embedder.transpose()?,
             max_logit_bytes: MAX_LOGIT_BYTES.min(memory_limit() / 2),
             settings: *settings,
             shared,
@@ -117,6 +121,7 @@ impl Engine {
 
     /// Opens a request without blocking. A full queue is refused here; all other news goes to `listener`.
     pub fn submit(&self, request: Request, delivery: Delivery, listener: Listener) -> Result<RequestHandle> {
+        self.ensure_generates()?;
         let mut intake = lock(&self.intake);
         let intake = intake.as_mut().ok_or_else(disposed)?;
         let handle = self.admit(1)?;
@@ -126,6 +131,7 @@ impl Engine {
 
     /// Opens a request for the logits of each sequence, which may continue a cache of this engine, without blocking.
     pub fn submit_forward(&self, batch: &[(&[u32], Option<&KvCache>)], listener: Listener) -> Result<RequestHandle> {
+        self.ensure_generates()?;
         let rows = batch.iter().map(|(ids, _)| ids.len()).sum::<usize>();
         for (ids, cache) in batch {
             let is_own = cache.is_none_or(|cache| Arc::ptr_eq(&cache.0.shared, &self.shared));
@@ -156,6 +162,25 @@ impl Engine {
         Ok(handle)
     }
 
+    /// One vector for each text, with the same bits whatever the other texts and the threads. Blocks until then.
+    pub fn embed(&self, texts: Vec<String>) -> Result<Embeddings> {
+        let (call, (sender, receiver)) = (self.open_embedding()?, std::sync::mpsc::channel());
+        call.add(texts, move |result| drop(sender.send(result)));
+        receiver.recv().unwrap_or_else(|_| Err(disposed()))
+    }
+
+    /// Opens a call that takes texts a few at a time, without blocking. It has one place in the queue.
+    pub fn open_embedding(&self) -> Result<EmbeddingCall> {
+        let embedder =
+            self.embedder.as_ref().ok_or_else(|| error!(InvalidArgument, "this model makes no embeddings"))?;
+        Ok(embedder.open(self.admit(1)?))
+    }
+
+    fn ensure_generates(&self) -> Result<()> {
+        ensure!(self.embedder.is_none(), InvalidArgument, "this model makes embeddings and has no logits: use embed()");
+        Ok(())
+    }
+
     fn admit(&self, sequences: usize) -> Result<RequestHandle> {
         self.shared.admit(sequences, self.settings.max_sequences, self.settings.max_queue)
     }
@@ -173,7 +198,14 @@ impl Engine {
 
     /// What the engine is doing.
     pub fn stats(&self) -> Stats {
-        self.shared.stats()
+        let stats = self.shared.stats();
+        if self.embedder.is_none() {
+            return stats;
+        }
+        // Calls count, not texts, and all of them take turns.
+        let calls = stats.running + stats.waiting;
+        let running = calls.min(self.settings.max_sequences);
+        Stats { running, waiting: calls - running, ..stats }
     }
 
     /// Refuses new requests and fails open ones with `Disposed`, without waiting. The thread then frees the model.

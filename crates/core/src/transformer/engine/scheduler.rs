@@ -23,6 +23,10 @@ pub struct Limits {
     pub scored_rows: usize,
     /// Whether sequences share the pages of common prefixes.
     pub prefix_cache: bool,
+    /// Whether a sequence must be run in one step, as for a bidirectional model.
+    pub whole_prompts: bool,
+    /// A long prompt leaves a snapshot of its recurrent state after every this many tokens.
+    pub snapshot_interval: usize,
     /// Past this length a sequence is computed anew, with LongRoPE's long factors.
     pub long_rope_after: Option<usize>,
 }
@@ -164,13 +168,25 @@ impl<Store: PageStore, Payload> RequestScheduler<Store, Payload> {
         }
     }
 
-    /// Ends a step that did not run to its end. Nothing is lost but its work.
+    /// Drops a planned step that has not begun.
     pub fn abandon(&mut self) {
         for sequence in &mut self.running {
             let Some(Plan { drafted, .. }) = sequence.plan.take() else { continue };
             sequence.tokens.truncate(sequence.tokens.len() - drafted);
             let computed = sequence.table.computed();
             self.blocks.advance(&mut sequence.table, &sequence.tokens[..computed], sequence.prompt_len);
+        }
+    }
+
+    /// Ends a step that was broken off after it began. Recurrent states are then half advanced, so their sequences
+    /// start again from a snapshot or from their tokens.
+    pub fn break_off(&mut self) {
+        let spoiled: Vec<_> =
+            (0..self.running.len()).rev().filter(|index| self.running[*index].plan.is_some()).collect();
+        self.abandon();
+        for index in spoiled.into_iter().filter(|_| self.blocks.has_state()).collect::<Vec<_>>() {
+            self.blocks.discard_state(&mut self.running[index].table);
+            self.preempt(index);
         }
     }
 
@@ -192,6 +208,9 @@ impl<Store: PageStore, Payload> RequestScheduler<Store, Payload> {
         }
         if !self.plan_prefills(decodes)? {
             self.plan_drafts(decodes)?;
+        }
+        if self.blocks.has_state() && self.limits.prefix_cache {
+            self.plan_snapshots();
         }
         Ok(())
     }
@@ -248,7 +267,13 @@ impl<Store: PageStore, Payload> RequestScheduler<Store, Payload> {
         let candidates = self.waiting.values().filter(|sequence| !sequence.paused).map(|sequence| sequence.id);
         for id in candidates.take(self.limits.max_sequences - active.min(self.limits.max_sequences)).collect::<Vec<_>>()
         {
-            if self.awaits_shared_prefix(&self.waiting[&id]) {
+            if let Some(leader) = self.leader_of(&self.waiting[&id]) {
+                // Only whole pages are shared while their sequence runs.
+                let (tokens, leader) = (&self.waiting[&id].tokens, &mut self.running[leader]);
+                let fork = common_prefix(&tokens[..tokens.len() - 1], &leader.tokens) / PAGE_TOKENS * PAGE_TOKENS;
+                if !leader.forks.contains(&fork) {
+                    leader.forks.push(fork);
+                }
                 continue;
             }
             let Some(mut sequence) = self.waiting.remove(&id) else { continue };
@@ -277,14 +302,14 @@ impl<Store: PageStore, Payload> RequestScheduler<Store, Payload> {
         self.limits.prefix_cache && matches!(sequence.goal, Goal::Generate { .. })
     }
 
-    /// Whether a running sequence is about to compute a page that this one could then take from the cache.
-    fn awaits_shared_prefix(&self, sequence: &Sequence<Payload>) -> bool {
+    /// A running sequence that is about to compute a page that this one could then take from the cache.
+    fn leader_of(&self, sequence: &Sequence<Payload>) -> Option<usize> {
         let is_ahead = |other: &Sequence<Payload>| {
             let next_page_end = (other.table.computed() / PAGE_TOKENS + 1) * PAGE_TOKENS;
             let shared = sequence.tokens[..sequence.tokens.len() - 1].get(..next_page_end);
             !other.paused && !other.is_decoding() && shared.is_some_and(|shared| other.tokens.starts_with(shared))
         };
-        self.shares_pages(sequence) && self.running.iter().any(|other| self.shares_pages(other) && is_ahead(other))
+        self.running.iter().position(|other| self.shares_pages(sequence) && self.shares_pages(other) && is_ahead(other))
     }
 
     /// Gives a sequence its cached prefix and a page for its next token, if the pool can see it through its tokens.
@@ -302,6 +327,7 @@ impl<Store: PageStore, Payload> RequestScheduler<Store, Payload> {
             let promised = self.running.iter().filter(|other| !other.paused).map(|other| self.shortfall(other));
             if promised.sum::<usize>() + needed <= self.blocks.available() {
                 if let Some(prefix) = prefix {
+                    sequence.forks.extend(Some(prefix.common_tokens).filter(|common| *common >= PAGE_TOKENS));
                     self.blocks.adopt(&mut sequence.table, prefix)?;
                 }
                 sequence.cached_tokens.get_or_insert(if looks_up { sequence.table.computed() } else { 0 });
@@ -326,6 +352,19 @@ impl<Store: PageStore, Payload> RequestScheduler<Store, Payload> {
         let mut prompts: Vec<_> =
             self.running.iter_mut().filter(|other| !other.paused && other.plan.is_none()).collect();
         let Some(oldest) = prompts.first() else { return Ok(false) };
+        if self.limits.whole_prompts {
+            let mut tokens = 0;
+            for sequence in prompts {
+                let len = sequence.remaining();
+                if tokens > 0 && tokens + len > budget {
+                    continue;
+                }
+                let len = self.blocks.reserve(&mut sequence.table, len).map_err(|error| (sequence.id, error))?;
+                sequence.plan = Some(Plan { len, drafted: 0 });
+                tokens += len;
+            }
+            return Ok(true);
+        }
         let (oldest, mut kept) = (oldest.id, oldest.remaining().min(budget.div_ceil(2)));
         prompts.sort_by_key(|sequence| sequence.remaining());
         for sequence in prompts {
@@ -343,6 +382,17 @@ impl<Store: PageStore, Payload> RequestScheduler<Store, Payload> {
             budget -= len;
         }
         Ok(true)
+    }
+
+    fn plan_snapshots(&mut self) {
+        for sequence in &mut self.running {
+            let (Some(Plan { len, drafted }), start) = (sequence.plan, sequence.table.computed()) else { continue };
+            for position in
+                sequence.snapshot_positions(start + 1..=start + len - drafted, self.limits.snapshot_interval)
+            {
+                self.blocks.plan_snapshot(&mut sequence.table, position);
+            }
+        }
     }
 
     /// Adds guesses to the decodes, as far as there are pages to spare.

@@ -1,6 +1,9 @@
 //! What the scheduler knows of a request: its tokens and its pages.
 
+use std::ops::RangeInclusive;
+
 use super::drafter::Drafter;
+use crate::tensor::PAGE_TOKENS;
 use crate::transformer::cache::PageTable;
 use crate::transformer::models::BatchEntry;
 
@@ -14,9 +17,9 @@ pub enum Goal {
         /// Whether to draft tokens from the context.
         speculate: bool,
     },
-    /// The logits of the given tokens from this position on.
+    /// What the head makes of the given tokens from this position on.
     Score {
-        /// The first position whose logits are still wanted.
+        /// The first position that the head has yet to read.
         from: usize,
     },
 }
@@ -50,6 +53,8 @@ pub struct Sequence<Payload> {
     pub(super) cached_tokens: Option<usize>,
     pub(super) drafter: Option<Drafter>,
     pub(super) plan: Option<Plan>,
+    /// Where it parts from other prompts, so that a snapshot of its state is worth taking.
+    pub(super) forks: Vec<usize>,
 }
 
 impl<Payload> Sequence<Payload> {
@@ -71,6 +76,7 @@ impl<Payload> Sequence<Payload> {
             cached_tokens: None,
             drafter,
             plan: None,
+            forks: Vec::new(),
         }
     }
 
@@ -88,13 +94,14 @@ impl<Payload> Sequence<Payload> {
     pub fn entry(&self) -> Option<BatchEntry<'_>> {
         let Plan { len, drafted } = self.plan?;
         let (start, end) = (self.table.computed(), self.table.computed() + len);
-        let logit_rows = match self.goal {
+        let output_rows = match self.goal {
             Goal::Generate { .. } if end == self.tokens.len() => 1 + drafted,
             Goal::Generate { .. } => 0,
             Goal::Score { from } => end.saturating_sub(from).min(len),
         };
         let (tokens, pages) = (&self.tokens[start..end], self.table.pages());
-        Some(BatchEntry { tokens, start, pages, logit_rows, long_rope: self.long_rope })
+        let (state, snapshots) = (self.table.state(), self.table.snapshots());
+        Some(BatchEntry { tokens, start, pages, state, snapshots, drafted, output_rows, long_rope: self.long_rope })
     }
 
     /// The planned step's guesses, and the payload. Logit row `i` is the one that checks guess `i`; later rows count
@@ -107,6 +114,25 @@ impl<Payload> Sequence<Payload> {
     /// The tokens that are yet to be computed.
     pub(super) fn remaining(&self) -> usize {
         self.tokens().len() - self.table.computed()
+    }
+
+    /// The positions in `span` at which a later prompt is likely to want this one's state, in order.
+    pub(super) fn snapshot_positions(&self, span: RangeInclusive<usize>, interval: usize) -> Vec<usize> {
+        if *span.start() > self.prompt_len {
+            return Vec::new();
+        }
+        // A template may rewrite the last turn. Any other prompt may come again, and its last token is then computed.
+        let end = self.history_end.unwrap_or(self.prompt_len - 1);
+        // Each turn of a chat opens with the same token, so its second use ends the system prompt.
+        let opener = self.history_end.and_then(|end| self.tokens.get(end));
+        let turns = self.tokens[..end].iter().enumerate().filter(|(_, token)| Some(*token) == opener);
+        let system_end = { turns }.nth(1).map(|(position, _)| position).filter(|position| *position >= PAGE_TOKENS);
+        let regular = (span.start().next_multiple_of(interval)..end.min(span.end() + 1)).step_by(interval);
+        let mut positions: Vec<_> = regular.chain(self.forks.iter().copied()).chain(system_end).chain([end]).collect();
+        positions.retain(|position| span.contains(position));
+        positions.sort_unstable();
+        positions.dedup();
+        positions
     }
 
     pub(super) fn is_decoding(&self) -> bool {

@@ -2,7 +2,6 @@
 
 use super::Limits;
 use crate::tensor::{KvType, PAGE_TOKENS};
-use crate::transformer::cache::KvStore;
 use crate::transformer::memory::memory_limit;
 use crate::transformer::models::{ModelSpec, Transformer};
 use crate::{Result, ensure};
@@ -11,6 +10,12 @@ use crate::{Result, ensure};
 const PREFILL_TOKENS: usize = 256;
 /// Prompt tokens in a step beside decodes, which then take a few times longer than alone.
 const PREFILL_TOKENS_BESIDE_DECODES: usize = 64;
+/// Tokens in a step of a bidirectional model, unless one text has more. It keeps activations in the cache.
+const WHOLE_PROMPT_TOKENS: usize = 512;
+/// The texts of all calls that such a step may choose from.
+const WHOLE_PROMPTS: usize = 128;
+/// The default pool has room for this many recurrent states for each sequence: its own, and snapshots.
+const STATES_PER_SEQUENCE: u64 = 4;
 /// The most logits of forward passes in one step, which bounds the scratch.
 const SCORED_LOGITS: usize = 8 << 20;
 
@@ -19,7 +24,7 @@ const SCORED_LOGITS: usize = 8 << 20;
 pub struct EngineSettings {
     /// The precision of cached keys and values.
     pub kv_type: KvType,
-    /// The ceiling of the KV pool. Default: a full context for each sequence, within a quarter of the memory that the
+    /// The ceiling of the pool of keys, values, recurrent states and their snapshots. Default: a full context for each sequence, within a quarter of the memory that the
     /// weights leave; or within half of it, where one context needs that.
     pub cache_bytes: Option<u64>,
     /// Sequences that run at once.
@@ -39,9 +44,13 @@ impl Default for EngineSettings {
 impl EngineSettings {
     pub(super) fn limits(&self, spec: &ModelSpec) -> Result<Limits> {
         ensure!(self.max_sequences > 0, InvalidArgument, "max_sequences must be 1 or more");
+        // Snapshots then take about four times what the keys and values between them do.
+        let tokens_in_state = spec.cache.state_bytes() / spec.cache.bytes_per_token(self.kv_type).max(1);
         Ok(Limits {
-            max_sequences: self.max_sequences,
-            prefill_tokens: PREFILL_TOKENS,
+            max_sequences: if spec.is_causal { self.max_sequences } else { WHOLE_PROMPTS },
+            prefill_tokens: if spec.is_causal { PREFILL_TOKENS } else { WHOLE_PROMPT_TOKENS },
+            whole_prompts: !spec.is_causal,
+            snapshot_interval: (tokens_in_state.next_power_of_two() / 4).clamp(2 * PAGE_TOKENS, 1024),
             prefill_tokens_beside_decodes: PREFILL_TOKENS_BESIDE_DECODES,
             scored_rows: SCORED_LOGITS.div_ceil(spec.vocab_size),
             prefix_cache: self.prefix_cache,
@@ -49,21 +58,26 @@ impl EngineSettings {
         })
     }
 
-    /// The size of the pool.
-    pub(super) fn blocks(&self, Transformer { spec, weights, .. }: &Transformer) -> Result<usize> {
-        let block_bytes = (KvStore::bytes_per_token(spec, self.kv_type) * PAGE_TOKENS).max(1) as u64;
+    /// The size of the pool, in bytes.
+    pub(super) fn budget(&self, Transformer { spec, weights, .. }: &Transformer) -> Result<usize> {
+        let (block, state) =
+            ((spec.cache.bytes_per_token(self.kv_type) * PAGE_TOKENS) as u64, spec.cache.state_bytes() as u64);
         let bytes = self.cache_bytes.unwrap_or_else(|| {
             let spare = memory_limit().saturating_sub(weights.bytes() as u64);
-            let context = block_bytes.saturating_mul(spec.context_length.div_ceil(PAGE_TOKENS) as u64);
+            let context = block
+                .saturating_mul(spec.context_length.div_ceil(PAGE_TOKENS) as u64)
+                .saturating_add(STATES_PER_SEQUENCE * state);
             let all_contexts = context.saturating_mul(self.max_sequences as u64);
-            all_contexts.min(spare / 4).max(context.min(spare / 2)).max(block_bytes)
+            all_contexts.min(spare / 4).max(context.min(spare / 2)).max(block + state)
         });
-        let has_block = bytes >= block_bytes;
+        let with_state = if state > 0 { format!(", and a sequence's state {state}") } else { String::new() };
+        let has_block = bytes >= block + state;
         ensure!(
             has_block,
             InvalidArgument,
-            "cacheBytes is {bytes}, but a block of {PAGE_TOKENS} tokens takes {block_bytes}"
+            "cacheBytes is {bytes}, but a block of {PAGE_TOKENS} tokens takes {block}{with_state}"
         );
-        Ok(usize::try_from(bytes / block_bytes).unwrap_or(usize::MAX))
+        let usable = if state > 0 { bytes } else { bytes.checked_div(block).unwrap_or(0) * block };
+        Ok(usize::try_from(usable).unwrap_or(usize::MAX))
     }
 }

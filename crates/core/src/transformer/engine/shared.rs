@@ -3,6 +3,7 @@
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
+use std::thread::JoinHandle;
 
 use super::job::Job;
 use super::request::{Event, Listener};
@@ -71,6 +72,11 @@ pub(super) struct Shared {
 /// Nothing behind these locks is left half-changed by a panic.
 pub(super) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+pub(super) fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> Result<JoinHandle<()>> {
+    let builder = std::thread::Builder::new().name(name.into());
+    builder.spawn(work).map_err(|cause| error!(OutOfMemory, "cannot start a thread: {cause}"))
 }
 
 pub(super) fn disposed() -> Error {
@@ -167,7 +173,12 @@ impl RequestHandle {
 
     /// The engine's end of one of the request's sequences.
     pub(super) fn reply_to(&self, listener: Listener) -> Reply {
-        Reply { control: Arc::clone(&self.0), listener, is_settled: false }
+        Reply { control: Arc::clone(&self.0), listener, has_place: true, is_settled: false }
+    }
+
+    /// The same for one of any number of sequences that share the request's one place in the queue.
+    pub(super) fn shared_reply(&self, listener: Listener) -> Reply {
+        Reply { control: Arc::clone(&self.0), listener, has_place: false, is_settled: false }
     }
 }
 
@@ -181,6 +192,7 @@ impl Drop for RequestHandle {
 pub(super) struct Reply {
     control: Arc<Control>,
     pub listener: Listener,
+    has_place: bool,
     is_settled: bool,
 }
 
@@ -198,7 +210,7 @@ impl Reply {
         if std::mem::replace(&mut self.is_settled, true) {
             return;
         }
-        if self.control.open.fetch_update(SeqCst, SeqCst, |open| open.checked_sub(1)).is_ok() {
+        if self.has_place && self.control.open.fetch_update(SeqCst, SeqCst, |open| open.checked_sub(1)).is_ok() {
             self.control.shared.open.fetch_sub(1, SeqCst);
         }
         (self.listener)(event);

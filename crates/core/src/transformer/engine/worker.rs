@@ -25,6 +25,8 @@ pub(super) struct Worker {
     compute: Compute,
     kv_type: KvType,
     limits: Limits,
+    /// The size of the pool, in bytes.
+    budget: usize,
     scheduler: RequestScheduler<KvStore, Job>,
     scratch: Scratch,
     outbox: Outbox,
@@ -40,14 +42,25 @@ impl Worker {
         compute: Compute,
         kv_type: KvType,
         limits: Limits,
-        blocks: usize,
+        budget: usize,
     ) -> Self {
-        let scheduler =
-            RequestScheduler::new(BlockManager::new(KvStore::new(&transformer.spec, kv_type), blocks), limits);
-        let stats = Stats { kv_blocks_total: blocks, ..Stats::default() };
+        let blocks = BlockManager::new(KvStore::new(&transformer.spec.cache, kv_type), budget);
+        let stats = Stats { kv_blocks_total: blocks.blocks_total(), ..Stats::default() };
+        let scheduler = RequestScheduler::new(blocks, limits);
         let (scratch, outbox, step_time) = (Scratch::default(), Outbox::new(), Duration::ZERO);
-        let mut worker =
-            Self { shared, transformer, compute, kv_type, limits, scheduler, scratch, outbox, stats, step_time };
+        let mut worker = Self {
+            shared,
+            transformer,
+            compute,
+            kv_type,
+            limits,
+            budget,
+            scheduler,
+            scratch,
+            outbox,
+            stats,
+            step_time,
+        };
         worker.publish_status();
         worker
     }
@@ -70,8 +83,8 @@ impl Worker {
 
     /// Replaces the scheduler, whose books cannot be trusted after a panic.
     fn fail_all(&mut self, error: &Error) {
-        let store = KvStore::new(&self.transformer.spec, self.kv_type);
-        let fresh = RequestScheduler::new(BlockManager::new(store, self.stats.kv_blocks_total), self.limits);
+        let store = KvStore::new(&self.transformer.spec.cache, self.kv_type);
+        let fresh = RequestScheduler::new(BlockManager::new(store, self.budget), self.limits);
         let mut old = std::mem::replace(&mut self.scheduler, fresh);
         self.publish_status();
         self.outbox.flush();
@@ -148,8 +161,9 @@ impl Worker {
             }
             let (cached_tokens, job) = (sequence.cached_tokens(), &mut sequence.payload);
             job.accepted.clear();
-            if let (false, Work::Generate(generation)) = (std::mem::replace(&mut job.is_counted, true), &job.work) {
-                self.stats.prompt_tokens += generation.prompt_tokens as u64;
+            let is_prompt = matches!(job.work, Work::Generate(_)) || self.transformer.spec.dimensions().is_some();
+            if !std::mem::replace(&mut job.is_counted, true) && is_prompt {
+                self.stats.prompt_tokens += sequence.prompt_len as u64;
                 self.stats.cached_tokens += cached_tokens as u64;
             }
         }
@@ -165,22 +179,24 @@ impl Worker {
 
         let _span = tracing::debug_span!("step", sequences, tokens).entered();
         let started = Instant::now();
-        match catch_panic(|| self.forward_and_sample(tokens)) {
+        let outcome = catch_panic(|| self.forward_and_sample(tokens));
+        let was_broken_off = outcome != Ok(true);
+        match outcome {
             Ok(true) => {
                 self.step_time = started.elapsed();
                 self.stats.steps += 1;
                 self.scheduler.commit(|job| &job.accepted);
                 self.collect_chunks();
             }
-            Ok(false) => self.scheduler.abandon(),
+            Ok(false) => self.scheduler.break_off(),
             Err(error) => {
                 for sequence in self.scheduler.running().iter_mut().filter(|sequence| sequence.plan.is_some()) {
                     sequence.payload.outcome = Some(Err(error.clone()));
                 }
-                self.scheduler.abandon();
+                self.scheduler.break_off();
             }
         }
-        let ended = self.scheduler.remove(false, Job::is_over, Job::cache_key);
+        let ended = self.scheduler.remove(was_broken_off, Job::is_over, Job::cache_key);
         self.settle(ended);
         true
     }
@@ -188,12 +204,15 @@ impl Worker {
     /// False if the pass was broken off, because the engine closed or most of its tokens were cancelled.
     fn forward_and_sample(&mut self, tokens: usize) -> Result<bool> {
         let _turn = self.compute.turn();
+        let (spec, has_state) = (&self.transformer.spec, self.scheduler.blocks().has_state());
         let (running, store) = self.scheduler.batch();
-        let batch: Vec<_> = running.iter().filter_map(Sequence::entry).collect();
+        let mut batch = Vec::with_capacity(running.len());
+        batch.extend(running.iter().filter_map(Sequence::entry));
         let keep_going = || {
             let wanted = running.iter().filter(|sequence| !sequence.payload.reply.is_cancelled());
-            !self.shared.is_closed()
-                && 4 * wanted.filter_map(|sequence| sequence.plan).map(|plan| plan.len).sum::<usize>() > tokens
+            let wanted: usize = wanted.filter_map(|sequence| sequence.plan).map(|plan| plan.len).sum();
+            // Breaking off costs the others their recurrent states, and not only this step.
+            !self.shared.is_closed() && if has_state { wanted > 0 } else { 4 * wanted > tokens }
         };
         let Some(mut logits) =
             self.transformer.forward(&self.compute, &batch, store, &mut self.scratch, &keep_going)?
@@ -201,11 +220,11 @@ impl Worker {
             return Ok(false);
         };
 
-        let vocab_size = self.transformer.spec.vocab_size;
-        let rows_of = |sequence: &mut Sequence<Job>| sequence.entry().map_or(0, |entry| entry.logit_rows);
+        let len_of =
+            |sequence: &mut Sequence<Job>| sequence.entry().map_or(0, |entry| spec.output_len(entry.output_rows));
         let mut consumers = Vec::with_capacity(batch.len());
         for sequence in self.scheduler.running() {
-            let own = logits.split_off_mut(..rows_of(sequence) * vocab_size).filter(|own| !own.is_empty());
+            let own = logits.split_off_mut(..len_of(sequence)).filter(|own| !own.is_empty());
             consumers.extend(own.map(|own| (own, sequence.draft_and_payload())));
         }
         self.compute.for_each_chunk(&mut consumers, 1, |_, consumers| {
@@ -213,7 +232,21 @@ impl Worker {
                 job.consume(logits, draft);
             }
         });
+        if has_state {
+            self.accept_drafts();
+        }
         Ok(true)
+    }
+
+    /// Brings recurrent states up to the guesses that were right.
+    fn accept_drafts(&mut self) {
+        let (running, store) = self.scheduler.batch();
+        let planned = running.iter().filter(|sequence| sequence.plan.is_some());
+        let right: Vec<_> = planned.map(|sequence| sequence.payload.accepted.len().saturating_sub(1)).collect();
+        if right.iter().any(|guesses| *guesses > 0) {
+            let batch: Vec<_> = running.iter().filter_map(Sequence::entry).collect();
+            self.transformer.accept(&self.compute, &batch, &right, store, &mut self.scratch);
+        }
     }
 
     /// Moves the step's tokens to the outbox, and pauses streams whose readers are behind.

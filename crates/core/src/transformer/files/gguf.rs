@@ -4,12 +4,14 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use serde_json::Value;
+
 use super::mapped::{Cursor, MappedFile};
 use super::text::excerpt;
 use crate::{Result, ensure, error};
 
 /// The most tensors in one model.
-pub const MAX_TENSORS: usize = 1 << 16;
+pub const MAX_TENSORS: usize = 1 << 18;
 const MAX_KEYS: u64 = 1 << 16;
 const MAX_NAME_BYTES: usize = 1024;
 const MAX_ARRAY_LEN: u64 = 1 << 24;
@@ -67,6 +69,16 @@ impl Kind {
             Self::Signed(width) => cursor.signed(width).ok(),
             Self::Bool => cursor.signed(1).ok(),
             _ => None,
+        }
+    }
+
+    /// `None` for a number that is not finite, and for an array.
+    fn json(self, cursor: &mut Cursor) -> Option<Value> {
+        match self {
+            Self::Bool => Some(Value::Bool(self.integer(cursor)? != 0)),
+            Self::Float(_) => serde_json::Number::from_f64(self.float(cursor)?).map(Value::Number),
+            Self::String => str::from_utf8(cursor.counted(8).ok()?).ok().map(Value::from),
+            _ => self.integer(cursor).map(Value::from),
         }
     }
 
@@ -176,6 +188,18 @@ impl GgufFile {
         self.value(key, expected, |kind, cursor| {
             let (element, len) = Kind::read_array_header(cursor).ok().filter(|_| kind == Kind::Array)?;
             (0..len).map(|_| read(element, cursor)).collect()
+        })
+    }
+
+    /// A string, a boolean, a finite number, or a short array of those.
+    pub fn json(&self, key: &str) -> Result<Option<Value>> {
+        const MAX_LEN: u64 = 4096;
+        self.value(key, "a finite number, a string or a short list", |kind, cursor| {
+            if kind != Kind::Array {
+                return kind.json(cursor);
+            }
+            let (element, len) = Kind::read_array_header(cursor).ok().filter(|(_, len)| *len <= MAX_LEN)?;
+            (0..len).map(|_| element.json(cursor)).collect()
         })
     }
 

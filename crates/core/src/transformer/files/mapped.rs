@@ -1,6 +1,8 @@
 //! A file mapped into memory, and a cursor that checks every length in it.
 
-use std::ops::{Deref, Range};
+use std::fs::File;
+use std::io;
+use std::ops::Deref;
 use std::path::{Path, PathBuf};
 
 use memmap2::Mmap;
@@ -11,6 +13,7 @@ use crate::{Result, error};
 /// The bytes of a file. It is mapped only while a model loads.
 pub(crate) struct MappedFile {
     path: PathBuf,
+    file: File,
     map: Mmap,
 }
 
@@ -21,25 +24,37 @@ impl MappedFile {
         // SAFETY: the mapping is read-only, and the documented contract is that nobody rewrites a file while it loads.
         let map = unsafe { Mmap::map(&file) }.map_err(|cause| io_error(path, &cause))?;
         reject_placeholder(path, &map)?;
-        Ok(Self { path: path.to_owned(), map })
+        Ok(Self { path: path.to_owned(), file, map })
     }
 
     pub fn path(&self) -> &Path {
         &self.path
     }
 
-    /// Takes the pages of `range` out of resident memory. Reading them again is only slower.
-    #[allow(unsafe_code, reason = "advises the kernel on a mapping")]
-    #[cfg_attr(not(unix), allow(unused_variables))]
-    pub fn release(&self, range: Range<usize>) {
-        #[cfg(unix)]
-        if range.start < range.end && range.end <= self.map.len() {
-            let advice = memmap2::UncheckedAdvice::DontNeed;
-            // SAFETY: the range is inside a shared, read-only file mapping, so dropped pages come back with the same bytes.
-            // A refusal only costs memory.
-            let _ = unsafe { self.map.unchecked_advise_range(advice, range.start, range.len()) };
-        }
+    /// Reads without the mapping, so that weights take no room in resident memory on their way in.
+    pub fn read_at(&self, offset: usize, out: &mut [u8]) -> Result<()> {
+        read_exact_at(&self.file, out, offset as u64).map_err(|cause| match cause.kind() {
+            io::ErrorKind::UnexpectedEof => error!(CorruptFile, "{} shrank while it was read", self.path.display()),
+            _ => io_error(&self.path, &cause),
+        })
     }
+}
+
+#[cfg(unix)]
+fn read_exact_at(file: &File, out: &mut [u8], offset: u64) -> io::Result<()> {
+    std::os::unix::fs::FileExt::read_exact_at(file, out, offset)
+}
+
+#[cfg(windows)]
+fn read_exact_at(file: &File, mut out: &mut [u8], mut offset: u64) -> io::Result<()> {
+    while !out.is_empty() {
+        let len = std::os::windows::fs::FileExt::seek_read(file, out, offset)?;
+        if len == 0 {
+            return Err(io::ErrorKind::UnexpectedEof.into());
+        }
+        (out, offset) = (&mut out[len..], offset + len as u64);
+    }
+    Ok(())
 }
 
 impl Deref for MappedFile {

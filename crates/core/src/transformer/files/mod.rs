@@ -6,12 +6,14 @@ mod formats;
 pub mod gguf;
 pub(crate) mod locate;
 mod mapped;
+pub(crate) mod slice;
 pub(crate) mod stored;
 mod tensor_files;
 mod text;
 
 pub use formats::Format;
 pub(crate) use locate::only_gguf_in;
+pub(crate) use slice::Cut;
 pub use tensor_files::{TensorFiles, TensorReport};
 pub(crate) use text::excerpt;
 pub use text::{MAX_TEXT_BYTES, io_error, read_bytes, read_json, read_text, reject_placeholder};

@@ -4,11 +4,11 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::mapped::{Cursor, MappedFile, cut_off};
-use crate::tensor::{Compute, DType, MatrixShape, PackedMatrix, Quantize};
+use crate::tensor::DType;
 use crate::{Result, ensure, error};
 
-/// While a matrix is packed, its file's pages are given back in pieces of this size.
-const RELEASE_BYTES: usize = 8 << 20;
+/// Tensors are compared in pieces of this size.
+const PIECE_BYTES: usize = 1 << 20;
 
 /// The type of a stored tensor's values.
 #[derive(Clone, Debug, PartialEq)]
@@ -16,6 +16,8 @@ pub(crate) enum Element {
     /// A type that the kernels multiply.
     Weight(DType),
     F64,
+    /// E4M3, which means nothing without its scales.
+    Fp8,
     /// An integer of this many bytes.
     Signed(usize),
     /// The same without a sign; booleans too.
@@ -29,6 +31,7 @@ impl Element {
         match self {
             Self::Weight(dtype) => dtype.name().to_owned(),
             Self::F64 => "F64".to_owned(),
+            Self::Fp8 => "F8_E4M3".to_owned(),
             Self::Signed(width) => format!("I{}", 8 * width),
             Self::Unsigned(width) => format!("U{}", 8 * width),
             Self::Other(name) => name.clone(),
@@ -40,6 +43,7 @@ impl Element {
         let bytes = match self {
             Self::Weight(dtype) => dtype.row_bytes(count),
             Self::F64 => count.checked_mul(8),
+            Self::Fp8 => Some(count),
             Self::Signed(width) | Self::Unsigned(width) => count.checked_mul(*width),
             Self::Other(_) => return Err(self.unsupported()),
         };
@@ -61,7 +65,8 @@ impl Element {
             *out = match self {
                 Self::Signed(width) => cursor.signed(*width)? as f32,
                 Self::Unsigned(width) => cursor.unsigned(*width)? as f32,
-                _ => f64::from_bits(cursor.unsigned(8)?) as f32,
+                Self::F64 => f64::from_bits(cursor.unsigned(8)?) as f32,
+                _ => return Err(self.unsupported()),
             };
         }
         Ok(())
@@ -116,13 +121,28 @@ impl StoredTensor {
         Ok(())
     }
 
+    /// Fills `out` with its bytes from `start` on.
+    pub fn read_at(&self, start: usize, out: &mut [u8]) -> Result<()> {
+        let data = self.data.clone()?;
+        assert!(start + out.len() <= data.len(), "a read stays within its tensor");
+        self.file.read_at(data.start + start, out)
+    }
+
+    pub fn read(&self, range: Range<usize>) -> Result<Vec<u8>> {
+        let (mut bytes, len) = (Vec::new(), range.len());
+        bytes.try_reserve_exact(len).map_err(|_| error!(OutOfMemory, "cannot allocate {len} bytes"))?;
+        bytes.resize(len, 0);
+        self.read_at(range.start, &mut bytes)?;
+        Ok(bytes)
+    }
+
     /// Every value, in row-major order.
     pub fn to_f32(&self) -> Result<Vec<f32>> {
         let (data, count) = (self.data.clone()?, value_count(&self.shape)?);
         let mut values = Vec::new();
         values.try_reserve_exact(count).map_err(|_| error!(OutOfMemory, "cannot allocate {count} floats"))?;
         values.resize(count, 0.0);
-        let bytes = &self.file[data.clone()];
+        let bytes = &self.read(0..data.len())?;
         if let Some(strides) = &self.strides {
             let width = self.element.bytes(1)?;
             for (mut index, value) in values.chunks_mut(1).enumerate() {
@@ -136,7 +156,6 @@ impl StoredTensor {
         } else {
             self.element.convert(bytes, &mut values)?;
         }
-        self.file.release(data);
         Ok(values)
     }
 
@@ -149,83 +168,12 @@ impl StoredTensor {
         if Arc::ptr_eq(&self.file, &other.file) && ours == theirs {
             return Ok(true);
         }
-        Ok((0..ours.len()).step_by(RELEASE_BYTES).all(|start| {
-            let piece = |data: &Range<usize>| data.start + start..data.end.min(data.start + start + RELEASE_BYTES);
-            let same = self.file[piece(&ours)] == other.file[piece(&theirs)];
-            self.file.release(piece(&ours));
-            other.file.release(piece(&theirs));
-            same
-        }))
-    }
-}
-
-/// Some outputs of a stored matrix, or the same values of a stored vector.
-#[derive(Clone)]
-pub(crate) struct Rows<'a> {
-    pub tensor: &'a StoredTensor,
-    /// Which outputs: a fused tensor holds several layers.
-    pub range: Range<usize>,
-    /// Whether the matrix is stored as `[inputs, outputs]`.
-    pub transposed: bool,
-    /// The width of a head whose rotary pairs are stored as neighbours. They are read as `(i, i + half)`.
-    pub interleaved: Option<usize>,
-}
-
-impl Rows<'_> {
-    fn stored_row(&self, row: usize) -> usize {
-        let row = self.interleaved.map_or(row, |head_dim| {
-            let (within, half) = (row % head_dim, head_dim / 2);
-            row - within + 2 * (within % half) + within / half
-        });
-        self.range.start + row
-    }
-
-    pub fn vector(&self) -> Result<Vec<f32>> {
-        let values = self.tensor.to_f32()?;
-        Ok((0..self.range.len()).map(|row| values[self.stored_row(row)]).collect())
-    }
-
-    pub fn shape(&self) -> Result<MatrixShape> {
-        let cols = self.tensor.shape[usize::from(!self.transposed)];
-        Ok(MatrixShape { dtype: self.tensor.dtype()?, rows: self.range.len(), cols })
-    }
-
-    pub fn pack(&self, compute: &Compute, quantize: Option<Quantize>) -> Result<PackedMatrix> {
-        let (tensor, shape, data) = (self.tensor, self.shape()?, self.tensor.data.clone()?);
-        let (bytes, row_bytes) = (&tensor.file[data.clone()], tensor.element.bytes(shape.cols)?);
-        let mut strides = tensor.strides.as_ref().map_or([tensor.shape[1], 1], |strides| [strides[0], strides[1]]);
-        if self.transposed {
-            strides.reverse();
-        }
-        let row_major = strides == [shape.cols, 1];
-        ensure!(row_major || shape.dtype.is_float(), CorruptFile, "a quantized matrix must be row-major");
-        let matrix = PackedMatrix::pack(compute, shape, quantize, |rows, out| {
-            if !row_major {
-                let gather = if shape.dtype == DType::F32 { Self::gather::<4> } else { Self::gather::<2> };
-                gather(self, bytes, strides, rows, out);
-                return Ok(());
-            }
-            for (row, out) in rows.clone().zip(out.chunks_exact_mut(row_bytes)) {
-                out.copy_from_slice(&bytes[self.stored_row(row) * row_bytes..][..row_bytes]);
-            }
-            // Whoever reads across the end of a piece gives that piece back.
-            let piece = |row: usize| (self.range.start + row) * row_bytes / RELEASE_BYTES * RELEASE_BYTES;
-            tensor.file.release(data.start + piece(rows.start)..data.start + piece(rows.end));
-            Ok(())
-        });
-        tensor.file.release(data);
-        matrix
-    }
-
-    fn gather<const WIDTH: usize>(&self, bytes: &[u8], strides: [usize; 2], rows: Range<usize>, out: &mut [u8]) {
-        let (values, out) = (bytes.as_chunks::<WIDTH>().0, out.as_chunks_mut::<WIDTH>().0);
-        let starts: Vec<usize> = rows.map(|row| self.stored_row(row) * strides[0]).collect();
-        let cols = out.len() / starts.len();
-        // Columns on the outside: in a transposed matrix the rows of one column share a cache line.
-        for col in 0..cols {
-            for (row, start) in starts.iter().enumerate() {
-                out[row * cols + col] = values[start + col * strides[1]];
+        for start in (0..ours.len()).step_by(PIECE_BYTES) {
+            let piece = start..ours.len().min(start + PIECE_BYTES);
+            if self.read(piece.clone())? != other.read(piece)? {
+                return Ok(false);
             }
         }
+        Ok(true)
     }
 }

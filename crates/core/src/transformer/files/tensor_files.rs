@@ -10,9 +10,10 @@ use super::formats::{Format, gguf_tensors, pytorch_tensors, safetensors_tensors}
 use super::gguf::{GgufFile, MAX_TENSORS, shard_paths};
 use super::locate::{missing_weights, weights_in};
 use super::mapped::MappedFile;
-use super::stored::{Rows, StoredTensor};
+use super::slice::Slice;
+use super::stored::StoredTensor;
 use super::text::{excerpt, read_json};
-use crate::tensor::{Compute, MatrixShape, PackedMatrix, Quantize};
+use crate::tensor::{Compute, PackedMatrix, Quantize};
 use crate::{Result, ensure, error};
 
 /// One tensor of a checkpoint.
@@ -94,7 +95,7 @@ impl TensorFiles {
         Ok(files)
     }
 
-    fn add(&mut self, tensors: impl IntoIterator<Item = (String, StoredTensor)>) -> Result<()> {
+    pub(crate) fn add(&mut self, tensors: impl IntoIterator<Item = (String, StoredTensor)>) -> Result<()> {
         for (name, tensor) in tensors {
             ensure!(!self.contains(&name), CorruptFile, "tensor {} appears twice", excerpt(&name));
             ensure!(self.tensors.len() < MAX_TENSORS, Unsupported, "there are more than {MAX_TENSORS} tensors");
@@ -151,7 +152,7 @@ impl TensorFiles {
     ) -> Result<PackedMatrix> {
         self.with(name, |tensor| {
             tensor.expect_shape(&[rows, cols])?;
-            Rows { tensor, range: 0..rows, transposed: false, interleaved: None }.pack(compute, quantize)
+            Slice::whole(tensor, [rows, cols]).pack(compute, quantize)
         })
     }
 }
@@ -174,16 +175,5 @@ impl TensorFiles {
             shape: tensor.shape.clone(),
         });
         reports.collect()
-    }
-
-    /// The memory that a tensor takes once loaded: packed if it is a matrix, and otherwise as f32.
-    pub fn loaded_bytes(&self, name: &str, quantize: Option<Quantize>) -> Result<u64> {
-        self.with(name, |tensor| {
-            let dtype = tensor.dtype()?;
-            Ok(match tensor.shape[..] {
-                [rows, cols] => PackedMatrix::packed_bytes(MatrixShape { dtype, rows, cols }, quantize),
-                _ => tensor.shape.iter().product::<usize>().saturating_mul(size_of::<f32>()),
-            } as u64)
-        })
     }
 }

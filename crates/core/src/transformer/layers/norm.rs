@@ -39,3 +39,11 @@ impl Norm {
         size_of_val(&self.weight[..]) + self.bias.as_deref().map_or(0, size_of_val)
     }
 }
+
+/// Normalizes `row` into `out`, or copies it where there is no norm.
+pub(super) fn normalize_into(kernels: KernelSet, norm: Option<&Norm>, row: &[f32], out: &mut [f32]) {
+    match norm {
+        Some(norm) => norm.apply(kernels, row, out),
+        None => out.copy_from_slice(row),
+    }
+}

@@ -1,3 +1,5 @@
+use crate::tensor::KernelSet;
+
 /// LongRoPE's second set of frequencies.
 #[derive(Clone, Debug, PartialEq)]
 pub struct LongRope {
@@ -16,6 +18,21 @@ pub struct Rope {
     pub scale: f32,
     /// Present for LongRoPE.
     pub long: Option<LongRope>,
+}
+
+/// Where one [`Rope`]'s cosines, and after them its sines, stand among a token's angles.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Rotary {
+    pub offset: usize,
+    pub pairs: usize,
+}
+
+impl Rotary {
+    /// Turns the start of `head` by one token's `angles`.
+    pub fn turn(self, kernels: KernelSet, angles: &[f32], head: &mut [f32]) {
+        let (cos, sin) = angles[self.offset..][..2 * self.pairs].split_at(self.pairs);
+        kernels.rotate(head, cos, sin);
+    }
 }
 
 impl Rope {

@@ -1,54 +1,55 @@
 //! Builds a model's weights part by part, and says beforehand how much memory they take.
 
-use std::collections::HashMap;
-
-use super::ensure_fits;
-use crate::tensor::{Compute, DType, MatrixShape, PackedMatrix, Quantize};
-use crate::transformer::layers::{Linear, Norm};
-use crate::transformer::models::families::{Blueprint, Part, Role};
-use crate::transformer::models::{LayerWeights, Weights};
-use crate::{Result, ensure, error};
+use crate::tensor::{Compute, DType, MatrixShape, PackedMatrix, Quantize, RowTable};
+use crate::transformer::layers::{Form, Head, Linear, Norm, Part, Weight, Weights};
+use crate::transformer::memory::ensure_fits;
+use crate::transformer::models::stack::Blueprint;
+use crate::{Result, ensure};
 
 /// With more weights than this, an 8-bit head would be much of a 4-bit model, and of the time for each token.
 const LARGE_HEAD: usize = 200_000_000;
+/// Progress is reported at most this many times, since a model with experts has tens of thousands of parts.
+const PROGRESS_STEPS: u64 = 1000;
 
-/// Where the values of weights come from.
+/// Where the values of weights come from. `index` is a part's place in its blueprint.
 pub(super) trait WeightSource {
-    fn dtype(&self, part: &Part) -> Result<DType>;
-    fn matrix(&self, part: &Part, compute: &Compute, quantize: Option<Quantize>) -> Result<PackedMatrix>;
-    fn norm_weight(&self, part: &Part) -> Result<Vec<f32>>;
-    fn bias(&self, part: &Part) -> Result<Vec<f32>>;
+    fn dtype(&self, index: usize) -> DType;
+    fn matrix(&self, index: usize, part: &Part, compute: &Compute, quantize: Option<Quantize>) -> Result<PackedMatrix>;
+    fn table(&self, index: usize, part: &Part, compute: &Compute) -> Result<RowTable>;
+    /// Those of a norm's weight or of a small tensor.
+    fn values(&self, index: usize, part: &Part) -> Result<Vec<f32>>;
+    fn bias(&self, index: usize) -> Result<Option<Vec<f32>>>;
 }
 
-/// The precision of one matrix. An error in the head goes straight into the logits, so it stays wider.
-fn precision(blueprint: &Blueprint, part: &Part, cols: usize, asked: Option<Quantize>) -> Option<Quantize> {
-    let is_head = part.role == if blueprint.tied { Role::Embedding } else { Role::Head };
-    match asked? {
-        _ if part.role == Role::Positions => None,
+/// The precision of one matrix or table. An error in the head goes straight into the logits, so it stays wider.
+fn precision(blueprint: &Blueprint, index: usize, dtype: DType, asked: Option<Quantize>) -> Option<Quantize> {
+    let (part, spec) = (&blueprint.parts[index], &blueprint.spec);
+    let is_head = matches!(spec.head, Head::Logits { linear, .. } if linear.0 == index);
+    match asked.filter(|_| !dtype.is_integer() && !part.stays_exact)? {
         _ if is_head && blueprint.head_sees_outliers => Some(Quantize::Half),
-        Quantize::Int4 if is_head && part.rows * cols <= LARGE_HEAD => Some(Quantize::Int8),
-        Quantize::Int4 if is_head && cols.is_multiple_of(DType::Q6K.block_len()) => Some(Quantize::Int6),
+        Quantize::Int4 if is_head && part.rows * part.cols <= LARGE_HEAD => Some(Quantize::Int8),
+        Quantize::Int4 if is_head && part.cols.is_multiple_of(DType::Q6K.block_len()) => Some(Quantize::Int6),
         Quantize::Int4 if is_head => Some(Quantize::Int5),
+        // Looking rows up costs no time, and four bits would show in an embedding.
+        Quantize::Int4 if part.form == Form::Table && spec.dimensions().is_some() => Some(Quantize::Int8),
         asked => Some(asked),
     }
 }
 
-fn part_bytes(blueprint: &Blueprint, part: &Part, dtype: DType, quantize: Option<Quantize>) -> u64 {
-    let vector = part.rows * size_of::<f32>();
-    let weight = part.cols.map_or(vector, |cols| {
-        let shape = MatrixShape { dtype, rows: part.rows, cols };
-        PackedMatrix::packed_bytes(shape, precision(blueprint, part, cols, quantize))
-    });
-    (weight + if part.has_bias { vector } else { 0 }) as u64
+fn part_bytes(blueprint: &Blueprint, index: usize, dtype: DType, asked: Option<Quantize>) -> u64 {
+    let Part { form, rows, cols, has_bias, .. } = blueprint.parts[index];
+    let shape = MatrixShape { dtype, rows, cols };
+    let weight = match (form, precision(blueprint, index, dtype, asked)) {
+        (Form::Norm { .. } | Form::Values, _) => rows * cols * size_of::<f32>(),
+        (Form::Table, None) => RowTable::stored_bytes(shape),
+        (_, quantize) => PackedMatrix::packed_bytes(shape, quantize),
+    };
+    (weight + if has_bias { rows * size_of::<f32>() } else { 0 }) as u64
 }
 
 /// What [`Weights::bytes`] will say once the model is loaded.
-pub(super) fn weight_bytes(
-    blueprint: &Blueprint,
-    quantize: Option<Quantize>,
-    dtype: &dyn Fn(&Part) -> Result<DType>,
-) -> Result<u64> {
-    blueprint.parts().iter().map(|part| Ok(part_bytes(blueprint, part, dtype(part)?, quantize))).sum()
+pub(super) fn weight_bytes(blueprint: &Blueprint, quantize: Option<Quantize>, dtype: &dyn Fn(usize) -> DType) -> u64 {
+    (0..blueprint.parts.len()).map(|index| part_bytes(blueprint, index, dtype(index), quantize)).sum()
 }
 
 /// The memory that the weights need, once it is known that they fit.
@@ -57,9 +58,9 @@ pub(super) fn check_memory(
     source: &dyn WeightSource,
     quantize: Option<Quantize>,
 ) -> Result<u64> {
-    let bytes = weight_bytes(blueprint, quantize, &|part| source.dtype(part))?;
+    let bytes = weight_bytes(blueprint, quantize, &|index| source.dtype(index));
     ensure_fits(bytes, "the model").map_err(|mut failure| {
-        let smallest = weight_bytes(blueprint, Some(Quantize::Int4), &|part| source.dtype(part)).unwrap_or(bytes);
+        let smallest = weight_bytes(blueprint, Some(Quantize::Int4), &|index| source.dtype(index));
         if smallest < bytes {
             failure.message += &format!("; with quantize: 'int4' it needs {} MB", smallest.div_ceil(1_000_000));
         }
@@ -72,62 +73,28 @@ pub(super) fn check_memory(
 pub(super) fn assemble(
     blueprint: &Blueprint,
     source: &dyn WeightSource,
-    quantize: Option<Quantize>,
+    asked: Option<Quantize>,
     compute: &Compute,
     progress: &dyn Fn(u64) -> bool,
 ) -> Result<Weights> {
-    let (mut parts, mut done) = (Parts::default(), 0);
+    let (total, mut done, mut reported) = (weight_bytes(blueprint, asked, &|index| source.dtype(index)), 0, 0);
+    let mut weights = Vec::with_capacity(blueprint.parts.len());
     ensure!(progress(done), Disposed, "loading was cancelled");
-    for part in blueprint.parts() {
-        let (key, bias) = ((part.role, part.layer), part.has_bias.then(|| source.bias(&part)).transpose()?);
-        if let Some(cols) = part.cols {
-            let weight = source.matrix(&part, compute, precision(blueprint, &part, cols, quantize))?;
-            parts.linears.insert(key, Linear { weight, bias });
-        } else {
-            let (kind, eps) = (blueprint.norm_kind, blueprint.norm_eps);
-            parts.norms.insert(key, Norm { kind, weight: source.norm_weight(&part)?, bias, eps });
+    for (index, part) in blueprint.parts.iter().enumerate() {
+        let (dtype, bias) = (source.dtype(index), source.bias(index)?);
+        weights.push(match (part.form, precision(blueprint, index, dtype, asked)) {
+            (Form::Norm { kind, eps }, _) => {
+                Weight::Norm(Norm { kind, weight: source.values(index, part)?, bias, eps })
+            }
+            (Form::Values, _) => Weight::Values(source.values(index, part)?),
+            (Form::Table, None) => Weight::Table(source.table(index, part, compute)?),
+            (_, quantize) => Weight::Linear(Linear { weight: source.matrix(index, part, compute, quantize)?, bias }),
+        });
+        done += part_bytes(blueprint, index, dtype, asked);
+        if done == total || done - reported >= total / PROGRESS_STEPS {
+            reported = done;
+            ensure!(progress(done), Disposed, "loading was cancelled");
         }
-        done += part_bytes(blueprint, &part, source.dtype(&part)?, quantize);
-        ensure!(progress(done), Disposed, "loading was cancelled");
     }
-    parts.into_weights(blueprint.spec.layers.len()).ok_or_else(|| error!(Internal, "a family leaves out a weight"))
-}
-
-/// Finished parts by role and layer.
-#[derive(Default)]
-struct Parts {
-    linears: HashMap<(Role, usize), Linear>,
-    norms: HashMap<(Role, usize), Norm>,
-}
-
-impl Parts {
-    fn into_weights(mut self, layers: usize) -> Option<Weights> {
-        Some(Weights {
-            layers: (0..layers).map(|layer| self.take_layer(layer)).collect::<Option<_>>()?,
-            embed_tokens: self.linears.remove(&(Role::Embedding, 0))?.weight,
-            embed_positions: self.linears.remove(&(Role::Positions, 0)).map(|table| table.weight),
-            norm: self.norms.remove(&(Role::FinalNorm, 0))?,
-            lm_head: self.linears.remove(&(Role::Head, 0)),
-        })
-    }
-
-    fn take_layer(&mut self, layer: usize) -> Option<LayerWeights> {
-        let mut linear = |role| self.linears.remove(&(role, layer));
-        let mut norm = |role| self.norms.remove(&(role, layer));
-        Some(LayerWeights {
-            attention_norm: norm(Role::AttentionNorm)?,
-            q_proj: linear(Role::Query)?,
-            k_proj: linear(Role::Key)?,
-            v_proj: linear(Role::Value)?,
-            q_norm: norm(Role::QueryNorm),
-            k_norm: norm(Role::KeyNorm),
-            o_proj: linear(Role::AttentionOutput)?,
-            attention_output_norm: norm(Role::AttentionOutputNorm),
-            feed_forward_norm: norm(Role::FeedForwardNorm)?,
-            gate_proj: linear(Role::Gate),
-            up_proj: linear(Role::Up)?,
-            down_proj: linear(Role::Down)?,
-            feed_forward_output_norm: norm(Role::FeedForwardOutputNorm),
-        })
-    }
+    Ok(Weights(weights))
 }

@@ -1,4 +1,4 @@
-//! Reads checkpoints into a transformer.
+//! Joins files and families: a checkpoint becomes a config, then a description, and last a model with weights.
 //!
 //! Files are untrusted. Config and headers are checked in full, and the memory is counted, before any weight is read.
 
@@ -8,9 +8,16 @@ mod gguf_config;
 mod inspect;
 mod load;
 mod random;
+mod sentence;
+mod sentence_files;
+mod settings;
+mod stored_weights;
+
+pub use inspect::{KvBytes, ModelReport, WeightBytes, inspect, inspect_config, inspect_with_chat};
+pub use load::{LoadedModel, Progress, load, random_model};
+pub use random::LlamaConfig;
+pub use sentence::TextSettings;
+pub use settings::LoadSettings;
 
 pub use super::files::{self, Format, TensorFiles, TensorReport, gguf};
 pub use super::memory::{cgroup_memory_limit, ensure_fits, memory_limit};
-pub use inspect::{KvBytes, ModelReport, WeightBytes, inspect, inspect_config};
-pub use load::{LoadSettings, LoadedModel, Progress, load, random_model};
-pub use random::LlamaConfig;

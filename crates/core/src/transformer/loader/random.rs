@@ -1,13 +1,18 @@
 //! A Llama with seeded random weights.
 
+use std::ops::Range;
+
 use rand::{RngCore, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 use serde::Deserialize;
 use serde_json::json;
 
 use super::assemble::WeightSource;
-use crate::tensor::{Compute, DType, MatrixShape, PackedMatrix, Quantize};
-use crate::transformer::models::families::{Blueprint, Config, Part};
+use crate::tensor::{Compute, DType, MatrixShape, PackedMatrix, Quantize, RowTable};
+use crate::transformer::layers::Part;
+use crate::transformer::models::config::Config;
+use crate::transformer::models::families;
+use crate::transformer::models::stack::{Blueprint, Stack};
 use crate::{Error, ErrorCode, Result};
 
 /// The shape of a Llama. Fields mean what they do in `config.json`, and take the same defaults.
@@ -46,8 +51,9 @@ impl LlamaConfig {
         if let Some(eps) = self.rms_norm_eps {
             fields["rms_norm_eps"] = eps.into();
         }
-        let blueprint = Config::for_text(&fields).and_then(|(family, config)| family.blueprint(config));
-        blueprint.map_err(|cause| Error::new(ErrorCode::InvalidArgument, cause.message))
+        let stack =
+            Config::from_json(fields).and_then(families::for_config).and_then(|(family, config)| family.stack(&config));
+        stack.map(Stack::with_logits).map_err(|cause| Error::new(ErrorCode::InvalidArgument, cause.message))
     }
 }
 
@@ -56,32 +62,51 @@ pub(super) struct RandomWeights {
     pub seed: u64,
 }
 
+/// The random stream of each matrix within its layer. A seed must keep giving the same model, so these never change.
+#[rustfmt::skip]
+const STREAMS: [(&str, u64); 9] = [
+    ("token_embd", 0), ("output", 3), ("attn_q", 5), ("attn_k", 6), ("attn_v", 7), ("attn_output", 10), ("ffn_gate", 13),
+    ("ffn_up", 14), ("ffn_down", 15),
+];
+
+impl RandomWeights {
+    /// Each weight has its own place in its matrix's stream, whichever thread draws it.
+    fn draw(&self, part: &Part, rows: Range<usize>, out: &mut [u8]) -> Result<()> {
+        let stream = STREAMS.iter().find(|(role, _)| *role == part.role()).map_or(0, |(_, stream)| *stream);
+        let step = (3.0 / part.cols as f32).sqrt() / i32::MAX as f32;
+        let mut random = ChaCha8Rng::seed_from_u64(self.seed);
+        random.set_stream((part.layer.unwrap_or(0) as u64) << 8 | stream);
+        random.set_word_pos((rows.start * part.cols) as u128);
+        random.fill_bytes(out);
+        for word in out.as_chunks_mut().0 {
+            *word = (i32::from_le_bytes(*word) as f32 * step).to_le_bytes();
+        }
+        Ok(())
+    }
+}
+
+fn shape(part: &Part) -> MatrixShape {
+    MatrixShape { dtype: DType::F32, rows: part.rows, cols: part.cols }
+}
+
 impl WeightSource for RandomWeights {
-    fn dtype(&self, _: &Part) -> Result<DType> {
-        Ok(DType::F32)
+    fn dtype(&self, _: usize) -> DType {
+        DType::F32
     }
 
-    fn matrix(&self, part: &Part, compute: &Compute, quantize: Option<Quantize>) -> Result<PackedMatrix> {
-        let shape = MatrixShape { dtype: DType::F32, rows: part.rows, cols: part.cols.unwrap_or(1) };
-        let step = (3.0 / shape.cols as f32).sqrt() / i32::MAX as f32;
-        PackedMatrix::pack(compute, shape, quantize, |rows, out| {
-            // Each weight has its own place in its matrix's stream, whichever thread draws it.
-            let mut random = ChaCha8Rng::seed_from_u64(self.seed);
-            random.set_stream((part.layer as u64) << 8 | part.role as u64);
-            random.set_word_pos((rows.start * shape.cols) as u128);
-            random.fill_bytes(out);
-            for word in out.as_chunks_mut().0 {
-                *word = (i32::from_le_bytes(*word) as f32 * step).to_le_bytes();
-            }
-            Ok(())
-        })
+    fn matrix(&self, _: usize, part: &Part, compute: &Compute, quantize: Option<Quantize>) -> Result<PackedMatrix> {
+        PackedMatrix::pack(compute, shape(part), quantize, |rows, out| self.draw(part, rows, out))
     }
 
-    fn norm_weight(&self, part: &Part) -> Result<Vec<f32>> {
+    fn table(&self, _: usize, part: &Part, compute: &Compute) -> Result<RowTable> {
+        RowTable::copied(compute, shape(part), |rows, out| self.draw(part, rows, out))
+    }
+
+    fn values(&self, _: usize, part: &Part) -> Result<Vec<f32>> {
         Ok(vec![1.0; part.rows])
     }
 
-    fn bias(&self, part: &Part) -> Result<Vec<f32>> {
-        Ok(vec![0.0; part.rows])
+    fn bias(&self, _: usize) -> Result<Option<Vec<f32>>> {
+        Ok(None)
     }
 }

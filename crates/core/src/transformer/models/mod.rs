@@ -1,10 +1,15 @@
-//! Decoder-only language models: one description, one set of weights and one forward pass for every family.
+//! A model is embeddings, a list of blocks and a head. Families only describe that stack, and one forward pass runs it.
 
+pub(crate) mod config;
 pub(crate) mod families;
+pub(crate) mod family;
 mod forward;
+pub(crate) mod names;
+mod rope;
+mod sizes;
 mod spec;
-mod weights;
+pub(crate) mod stack;
 
-pub use forward::{BatchEntry, Scratch, Transformer};
-pub use spec::{LayerSpec, ModelSpec};
-pub use weights::{LayerWeights, Weights};
+pub use super::layers::{BatchEntry, Scratch, Weights};
+pub use forward::Transformer;
+pub use spec::ModelSpec;

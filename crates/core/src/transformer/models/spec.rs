@@ -1,55 +1,42 @@
-//! The maths of a decoder-only model, apart from its weights. Every family is a value of [`ModelSpec`].
+//! The maths of a model, apart from the values of its weights.
 
-use crate::tensor::{Activation, AttentionPattern};
-use crate::transformer::layers::Rope;
+use crate::transformer::cache::CacheLayout;
+use crate::transformer::layers::{Block, Embedding, Head, Id, Norm, Rope};
 
-/// What differs from layer to layer.
-#[derive(Clone, Debug, PartialEq)]
-pub struct LayerSpec {
-    /// The keys that each query sees. Always causal.
-    pub pattern: AttentionPattern,
-    /// An index into [`ModelSpec::ropes`], or `None` for a layer without rotary positions.
-    pub rope: Option<usize>,
-    /// Multiplies each query-key product; usually `1 / sqrt(head_dim)`.
-    pub attention_scale: f32,
-}
-
-/// Sizes and constants of a model. Which norms, biases and gates exist is told by its weights.
-#[derive(Clone, Debug, PartialEq)]
+/// What a family makes of a config.
 pub struct ModelSpec {
     /// The family's name, such as `llama`.
     pub architecture: String,
-    /// Rows of the embedding table, and logits at each position.
+    /// Rows of the embedding table.
     pub vocab_size: usize,
-    /// Width of the residual stream.
-    pub hidden_size: usize,
-    /// Width inside the feed-forward block.
-    pub intermediate_size: usize,
-    /// Query heads.
-    pub heads: usize,
-    /// Key and value heads; divides `heads`.
-    pub kv_heads: usize,
-    /// Width of one head.
-    pub head_dim: usize,
     /// The longest sequence, in tokens.
     pub context_length: usize,
-    /// The feed-forward block's activation.
-    pub activation: Activation,
-    /// Multiplies token embeddings; Gemma uses `sqrt(hidden_size)`.
-    pub embedding_scale: f32,
-    /// With `Some(cap)`, attention scores become `cap * tanh(score / cap)`.
-    pub attention_softcap: Option<f32>,
-    /// The same for logits.
-    pub logit_softcap: Option<f32>,
-    /// The rotary embeddings that layers refer to.
+    /// Whether a token sees only those before it. If not, a sequence must be run whole, in one step.
+    pub is_causal: bool,
+    /// The rotary embeddings that blocks refer to.
     pub ropes: Vec<Rope>,
-    /// One entry for each layer.
-    pub layers: Vec<LayerSpec>,
+    /// What a sequence keeps between steps.
+    pub cache: CacheLayout,
+    pub(crate) embedding: Embedding,
+    pub(crate) blocks: Vec<Block>,
+    /// Before the head.
+    pub(crate) norm: Option<Id<Norm>>,
+    pub(crate) head: Head,
 }
 
 impl ModelSpec {
     /// The length past which a sequence takes LongRoPE's long factors, at all of its positions.
     pub fn long_rope_after(&self) -> Option<usize> {
         self.ropes.iter().find_map(|rope| rope.long.as_ref().map(|long| long.after))
+    }
+
+    /// The length of a sequence's vector, if the head pools rather than giving logits.
+    pub fn dimensions(&self) -> Option<usize> {
+        if let Head::Pooled { dimensions, .. } = self.head { Some(dimensions) } else { None }
+    }
+
+    /// How many values the head gives for a sequence of which it reads `rows` rows.
+    pub fn output_len(&self, rows: usize) -> usize {
+        self.dimensions().map_or(rows * self.vocab_size, |dimensions| dimensions * rows.min(1))
     }
 }

@@ -16,6 +16,7 @@ fn element(dtype: Dtype) -> Element {
         Dtype::F32 => Element::Weight(DType::F32),
         Dtype::F16 => Element::Weight(DType::F16),
         Dtype::BF16 => Element::Weight(DType::BF16),
+        Dtype::F8_E4M3 => Element::Fp8,
         Dtype::F64 => Element::F64,
         Dtype::I8 | Dtype::I16 | Dtype::I32 | Dtype::I64 => Element::Signed(dtype.bitsize() / 8),
         Dtype::BOOL | Dtype::U8 | Dtype::U16 | Dtype::U32 | Dtype::U64 => Element::Unsigned(dtype.bitsize() / 8),

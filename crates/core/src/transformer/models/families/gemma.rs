@@ -1,104 +1,88 @@
-//! Gemma 2 and the text model of Gemma 3: scaled embeddings, four norms in a layer, and local and global layers.
+//! Gemma 2 and the text model of Gemma 3: scaled embeddings, four norms in a layer, and sliding and full layers.
 
-use super::names::{LLAMA_NAMES, llama_name};
-use super::{Blueprint, Config, Family, Names, Role, decoder, rope};
+use crate::transformer::layers::{AttentionSpec, QkNorm};
+use crate::transformer::models::config::Config;
+use crate::transformer::models::family::Family;
+use crate::transformer::models::rope;
+use crate::transformer::models::sizes::{self, Kind, MAX_HIDDEN};
+use crate::transformer::models::stack::{Norms, Stack};
 use crate::{Result, ensure};
-
-const NAMES: Names = Names {
-    of: |role| if role == Role::FeedForwardNorm { "pre_feedforward_layernorm" } else { llama_name(role) },
-    norm_offset: 1.0,
-    ..LLAMA_NAMES
-};
 
 pub const GEMMA2: Family = Family {
     model_types: &["gemma2"],
-    gguf_architecture: "gemma2",
-    gguf_interleaves_rope: false,
-    names: &NAMES,
     defaults: r#"{
         "vocab_size": 256000, "hidden_size": 2304, "intermediate_size": 9216, "num_hidden_layers": 26,
         "num_attention_heads": 8, "num_key_value_heads": 4, "head_dim": 256, "hidden_activation": "gelu_pytorch_tanh",
         "max_position_embeddings": 8192, "rms_norm_eps": 1e-6, "tie_word_embeddings": true, "sliding_window": 4096,
         "query_pre_attn_scalar": 256, "final_logit_softcapping": 30, "attn_logit_softcapping": 50
     }"#,
-    complete_gguf: |config| set_query_scalar(config, 46),
-    describe: describe_gemma2,
+    names: &[("ffn_norm", "pre_feedforward_layernorm")],
+    offset_norms: true,
+    gguf_architectures: &["gemma2"],
+    complete_gguf: |config, _| set_query_scalar(config, 46),
+    describe: |config| describe(config, &[rope::whole(config)?], 2, None),
+    ..Family::PLAIN
 };
 
 pub const GEMMA3: Family = Family {
     model_types: &["gemma3", "gemma3_text"],
-    gguf_architecture: "gemma3",
     defaults: r#"{
         "vocab_size": 262208, "hidden_size": 2304, "intermediate_size": 9216, "num_hidden_layers": 26,
         "num_attention_heads": 8, "num_key_value_heads": 4, "head_dim": 256, "hidden_activation": "gelu_pytorch_tanh",
         "max_position_embeddings": 131072, "rms_norm_eps": 1e-6, "tie_word_embeddings": true, "sliding_window": 4096,
         "query_pre_attn_scalar": 256, "rope_theta": 1e6, "rope_local_base_freq": 1e4
     }"#,
-    complete_gguf: |config| {
+    gguf_architectures: &["gemma3"],
+    complete_gguf: |config, _| {
         if config.get("sliding_window").is_none() {
             config.set("sliding_window_pattern", 1);
         }
         set_query_scalar(config, 62)
     },
-    describe: describe_gemma3,
+    describe: |config| {
+        // `transformers` reads this field and then ignores it, so there is no telling what such a model was trained with.
+        let is_capped = config.get("attn_logit_softcapping").is_some();
+        ensure!(!is_capped, Unsupported, "attn_logit_softcapping is not supported in Gemma 3");
+        describe(config, &rope::by_kind(config)?, 6, Some(QkNorm::EachHead))
+    },
     ..GEMMA2
 };
 
 /// GGUF has no key for it. As llama.cpp does, tell the 27B model, the one exception, by its number of layers.
 fn set_query_scalar(config: &mut Config, layers_of_27b: usize) -> Result<()> {
-    let size = |key| config.size(key, decoder::MAX_HIDDEN);
+    let size = |key| config.size(key, MAX_HIDDEN);
     let is_27b = size("num_hidden_layers")? == layers_of_27b;
     let scalar = if is_27b { size("hidden_size")? / size("num_attention_heads")? } else { size("head_dim")? };
     config.set("query_pre_attn_scalar", scalar);
     Ok(())
 }
 
-/// Everything but positions and windows.
-fn describe(config: &Config) -> Result<Blueprint> {
-    let mut blueprint = decoder::sized(config, config.activation("hidden_activation")?, "rms_norm_eps")?;
-    let spec = &mut blueprint.spec;
-    spec.embedding_scale = (spec.hidden_size as f32).sqrt();
-    spec.attention_softcap = config.optional_positive("attn_logit_softcapping")?.map(|cap| cap as f32);
-    spec.logit_softcap = config.optional_positive("final_logit_softcapping")?.map(|cap| cap as f32);
-    let attention_scale = config.positive("query_pre_attn_scalar")?.powf(-0.5) as f32;
-    spec.layers.iter_mut().for_each(|layer| layer.attention_scale = attention_scale);
-    let bias = config.flag("attention_bias")?;
-    Ok(Blueprint { output_norms: true, qkv_bias: bias, output_bias: bias, ..blueprint })
+/// What every Gemma has outside its blocks.
+pub(super) fn frame(config: &Config) -> Result<Stack> {
+    let mut stack = Stack { norms: Norms::InputAndOutput, ..Stack::new(config, "rms_norm_eps")? };
+    stack.embedding.scale = (stack.hidden() as f32).sqrt();
+    stack.logit_softcap = config.optional_positive("final_logit_softcapping")?.map(|cap| cap as f32);
+    Ok(stack)
 }
 
-fn describe_gemma2(config: &Config) -> Result<Blueprint> {
-    let mut blueprint = describe(config)?;
-    rope::add_whole(&mut blueprint, &rope::parameters(config)?, |_| true)?;
-    decoder::add_windows(&mut blueprint, config, |layer| layer % 2 == 0)?;
-    Ok(blueprint)
-}
-
-fn describe_gemma3(config: &Config) -> Result<Blueprint> {
-    let mut blueprint = Blueprint { qk_norms: true, ..describe(config)? };
-    // `transformers` reads this field and then ignores it, so there is no telling what such a model was trained with.
-    ensure!(
-        blueprint.spec.attention_softcap.is_none(),
-        Unsupported,
-        "attn_logit_softcapping is not supported in Gemma 3"
-    );
-    let rule = |layer: usize| layer % 6 != 5;
-    let sliding = decoder::sliding_layers(config, blueprint.spec.layers.len(), rule)?;
-
-    // Version 5 has parameters for each kind of layer. In version 4, `rope_scaling` is for global layers alone.
-    let by_kind = config.object("rope_parameters")?.unwrap_or_default();
-    let nested = by_kind.fields().all(|(kind, _)| matches!(kind, "full_attention" | "sliding_attention"));
-    ensure!(nested, Unsupported, "rope_parameters must hold full_attention and sliding_attention, and nothing else");
-    let mut local = by_kind.object("sliding_attention")?.unwrap_or_default();
-    let mut global = by_kind.object("full_attention")?.unwrap_or_default();
-    if let Some(scaling) = config.object("rope_scaling")? {
-        scaling.fields().for_each(|(key, value)| global.set(key, value.clone()));
+/// The first of `ropes` is for sliding layers and the last for full ones, which end every `period` layers.
+fn describe(config: &Config, ropes: &[Config], period: usize, qk_norm: Option<QkNorm>) -> Result<Stack> {
+    let mut stack = frame(config)?;
+    let ropes = ropes.iter().map(|rope| stack.rope(rope, sizes::head_dim(config)?)).collect::<Result<Vec<_>>>()?;
+    let scale = config.positive("query_pre_attn_scalar")?.powf(-0.5) as f32;
+    let softcap = config.optional_positive("attn_logit_softcapping")?.map(|cap| cap as f32);
+    let kinds = sizes::kinds(config, &[Kind::Full, Kind::Sliding], sizes::full_every(period, Kind::Sliding))?;
+    for (layer, kind) in kinds.into_iter().enumerate() {
+        let pattern = sizes::pattern(config, kind, stack.longest_context)?;
+        let rope = if kind == Kind::Sliding { ropes.first() } else { ropes.last() }.copied();
+        stack.add(
+            layer,
+            AttentionSpec { pattern, rope, scale, softcap, qk_norm, ..sizes::biased_attention(config, layer)? },
+        )?;
+        stack.add(
+            layer,
+            sizes::feed_forward(config, "intermediate_size", layer, config.activation("hidden_activation")?)?,
+        )?;
     }
-    local.set_default("rope_theta", config.positive("rope_local_base_freq")?);
-    global.set_default("rope_theta", config.positive("rope_theta")?);
-    for (mut parameters, slides) in [(local, true), (global, false)] {
-        parameters.set_default("partial_rotary_factor", config.optional_positive("partial_rotary_factor")?);
-        rope::add_whole(&mut blueprint, &parameters, |layer| sliding[layer] == slides)?;
-    }
-    decoder::add_windows(&mut blueprint, config, rule)?;
-    Ok(blueprint)
+    Ok(stack)
 }

@@ -1,46 +1,116 @@
-//! Qwen2 and 2.5 (biases on queries, keys and values) and Qwen3 (norms on queries and keys).
+//! Qwen2 and 2.5, with biases on queries, keys and values. Qwen3, with norms on queries and keys instead: dense, with
+//! experts, and as the text model of Qwen3-VL.
 
-use super::names::LLAMA_NAMES;
-use super::{Blueprint, Config, Family, decoder};
+use crate::transformer::layers::{AttentionSpec, ExpertsSpec, QkNorm};
+use crate::transformer::models::config::Config;
+use crate::transformer::models::family::{Family, HasTensor};
+use crate::transformer::models::names::EXPERT_KEYS;
+use crate::transformer::models::rope;
+use crate::transformer::models::sizes::{self, Kind};
+use crate::transformer::models::stack::Stack;
 use crate::{Result, ensure};
 
 pub const QWEN2: Family = Family {
     model_types: &["qwen2"],
-    gguf_architecture: "qwen2",
-    gguf_interleaves_rope: false,
-    names: &LLAMA_NAMES,
     defaults: r#"{
         "hidden_act": "silu", "max_position_embeddings": 32768, "rms_norm_eps": 1e-6, "num_key_value_heads": 32,
-        "sliding_window": 4096
+        "sliding_window": 4096, "max_window_layers": 28
     }"#,
+    gguf_architectures: &["qwen2"],
     complete_gguf,
-    describe: |config| Ok(Blueprint { qkv_bias: true, ..describe(config)? }),
+    describe: |config| {
+        let attention = |layer| Ok(AttentionSpec { qkv_bias: true, ..sizes::attention(config, layer)? });
+        describe(config, &rope::whole(config)?, attention, |_| Ok(None))
+    },
+    ..Family::PLAIN
 };
 
 pub const QWEN3: Family = Family {
     model_types: &["qwen3"],
-    gguf_architecture: "qwen3",
     defaults: r#"{
         "hidden_act": "silu", "max_position_embeddings": 32768, "rms_norm_eps": 1e-6, "num_key_value_heads": 32,
-        "sliding_window": 4096, "head_dim": 128
+        "sliding_window": 4096, "max_window_layers": 28, "head_dim": 128
     }"#,
+    gguf_architectures: &["qwen3"],
+    describe: |config| describe(config, &rope::whole(config)?, |layer| normed(config, layer), |_| Ok(None)),
+    ..QWEN2
+};
+
+pub const QWEN3_VL: Family = Family {
+    model_types: &["qwen3_vl", "qwen3_vl_text"],
+    defaults: r#"{
+        "hidden_act": "silu", "max_position_embeddings": 128000, "rms_norm_eps": 1e-6, "num_key_value_heads": 32,
+        "head_dim": 128, "rope_theta": 5e5
+    }"#,
+    gguf_architectures: &["qwen3vl"],
+    gguf_keys: &[&[("rope.dimension_sections", ""), ("n_deepstack_layers", "")]],
     describe: |config| {
-        let bias = config.flag("attention_bias")?;
-        Ok(Blueprint { qk_norms: true, qkv_bias: bias, output_bias: bias, ..describe(config)? })
+        describe(config, &rope::for_text(rope::whole(config)?), |layer| normed(config, layer), |_| Ok(None))
     },
     ..QWEN2
 };
 
-fn describe(config: &Config) -> Result<Blueprint> {
-    let mut blueprint = decoder::rotary(config)?;
-    if config.flag("use_sliding_window")? {
-        let first_sliding = config.count("max_window_layers")?.unwrap_or(28);
-        decoder::add_windows(&mut blueprint, config, |layer| layer >= first_sliding)?;
-    }
-    Ok(blueprint)
+pub const QWEN3_MOE: Family = Family {
+    model_types: &["qwen3_moe"],
+    aliases: &[("num_local_experts", "num_experts")],
+    defaults: r#"{
+        "hidden_act": "silu", "max_position_embeddings": 32768, "rms_norm_eps": 1e-6, "num_key_value_heads": 4,
+        "sliding_window": 4096, "decoder_sparse_step": 1, "moe_intermediate_size": 768, "num_experts_per_tok": 8,
+        "num_experts": 128
+    }"#,
+    gguf_architectures: &["qwen3moe"],
+    gguf_keys: &[EXPERT_KEYS],
+    complete_gguf: |config, has_tensor| {
+        config.set("norm_topk_prob", true);
+        complete_gguf(config, has_tensor)
+    },
+    describe: |config| {
+        let dense = config.counts("mlp_only_layers")?.unwrap_or_default();
+        let experts = |layer: usize| {
+            if dense.contains(&layer) || !(layer + 1).is_multiple_of(config.size("decoder_sparse_step", usize::MAX)?) {
+                return Ok(None);
+            }
+            let expert = sizes::feed_forward(config, "moe_intermediate_size", layer, config.activation("hidden_act")?)?;
+            Ok(Some(ExpertsSpec {
+                renormalize: config.flag("norm_topk_prob")?.then_some(0.0),
+                ..sizes::experts(config, expert)?
+            }))
+        };
+        describe(config, &rope::whole(config)?, |layer| normed(config, layer), experts)
+    },
+    ..QWEN2
+};
+
+pub(super) fn normed(config: &Config, layer: usize) -> Result<AttentionSpec> {
+    Ok(AttentionSpec { qk_norm: Some(QkNorm::EachHead), ..sizes::biased_attention(config, layer)? })
 }
 
-fn complete_gguf(config: &mut Config) -> Result<()> {
+fn describe(
+    config: &Config,
+    rope: &Config,
+    attention: impl Fn(usize) -> Result<AttentionSpec>,
+    experts: impl Fn(usize) -> Result<Option<ExpertsSpec>>,
+) -> Result<Stack> {
+    let mut stack = Stack::new(config, "rms_norm_eps")?;
+    let rope = Some(stack.rope(rope, sizes::head_dim(config)?)?);
+    let mut kinds = vec![Kind::Full; stack.layers];
+    if config.flag("use_sliding_window")? {
+        let first_sliding = config.count("max_window_layers")?.unwrap_or(0);
+        let rule = |layer| if layer >= first_sliding { Kind::Sliding } else { Kind::Full };
+        kinds = sizes::kinds(config, &[Kind::Full, Kind::Sliding], rule)?;
+    }
+    for (layer, kind) in kinds.into_iter().enumerate() {
+        let pattern = sizes::pattern(config, kind, stack.longest_context)?;
+        stack.add(layer, AttentionSpec { pattern, rope, ..attention(layer)? })?;
+        match experts(layer)? {
+            Some(experts) => stack.add(layer, experts)?,
+            None => stack.add(layer, sizes::mlp(config, layer)?)?,
+        };
+    }
+    Ok(stack)
+}
+
+fn complete_gguf(config: &mut Config, _: HasTensor) -> Result<()> {
     let context = config.count("max_position_embeddings")?;
     let slides = config.count("sliding_window")?.is_some_and(|window| Some(window) < context);
     let placed = config.get("layer_types").or(config.get("sliding_window_pattern")).is_some();

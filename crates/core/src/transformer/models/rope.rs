@@ -2,20 +2,20 @@
 
 use std::f64::consts::TAU;
 
-use super::decoder::MAX_CONTEXT;
-use super::{Blueprint, Config};
+use super::config::Config;
+use super::sizes::MAX_CONTEXT;
 use crate::transformer::files::excerpt;
 use crate::transformer::layers::{LongRope, Rope};
 use crate::{Result, ensure, error};
 
 const DEFAULT_THETA: f64 = 10_000.0;
 const ORIGINAL_LENGTH: &str = "original_max_position_embeddings";
-/// Any other parameter is refused, since it might change the angles.
+/// Any other parameter is refused, since it might change the angles. Both references ignore the last two.
 #[rustfmt::skip]
-const KNOWN_PARAMETERS: [&str; 18] = [
+const KNOWN_PARAMETERS: [&str; 19] = [
     "rope_type", "type", "rope_theta", "partial_rotary_factor", "factor", ORIGINAL_LENGTH, "max_position_embeddings",
     "low_freq_factor", "high_freq_factor", "attention_factor", "beta_fast", "beta_slow", "mscale", "mscale_all_dim",
-    "truncate", "short_factor", "long_factor", "finetuned",
+    "truncate", "short_factor", "long_factor", "finetuned", "attn_factor",
 ];
 
 /// Gathers what version 5 calls `rope_parameters`. Version 4 has `rope_scaling`, and the rest at the top of the config.
@@ -42,29 +42,61 @@ pub fn kind(parameters: &Config) -> Result<&str> {
     Ok(parameters.text("rope_type")?.or(parameters.text("type")?).unwrap_or("default"))
 }
 
-/// [`add`], for a family whose code in `transformers` always turns whole heads.
-pub fn add_whole(blueprint: &mut Blueprint, parameters: &Config, in_layer: impl Fn(usize) -> bool) -> Result<()> {
-    let whole = parameters.optional_positive("partial_rotary_factor")?.is_none_or(|factor| factor == 1.0);
-    ensure!(whole, Unsupported, "partial_rotary_factor is not supported in this family");
-    add(blueprint, parameters, in_layer)
+/// [`parameters`], for a family whose code in `transformers` always turns whole heads.
+pub fn whole(config: &Config) -> Result<Config> {
+    ensure_whole(parameters(config)?)
 }
 
-/// Gives the layers that `in_layer` picks the rotary embedding of `parameters`.
-pub fn add(blueprint: &mut Blueprint, parameters: &Config, in_layer: impl Fn(usize) -> bool) -> Result<()> {
+fn ensure_whole(parameters: Config) -> Result<Config> {
+    let whole = parameters.optional_positive("partial_rotary_factor")?.is_none_or(|factor| factor == 1.0);
+    ensure!(
+        whole || kind(&parameters)? == "proportional",
+        Unsupported,
+        "partial_rotary_factor is not supported in this family"
+    );
+    Ok(parameters)
+}
+
+/// Drops the parameters of M-RoPE. Its three axes all hold the same position for text, which makes it plain RoPE.
+pub fn for_text(mut parameters: Config) -> Config {
+    parameters.take("mrope_section");
+    parameters.take("mrope_interleaved");
+    parameters
+}
+
+/// The parameters of sliding layers and of full ones, over whole heads. Version 5 has an object for each. In version
+/// 4, `rope_scaling` is for full layers alone.
+pub fn by_kind(config: &Config) -> Result<[Config; 2]> {
+    let by_kind = config.object("rope_parameters")?.unwrap_or_default();
+    let nested = by_kind.fields().all(|(kind, _)| matches!(kind, "full_attention" | "sliding_attention"));
+    ensure!(nested, Unsupported, "rope_parameters must hold full_attention and sliding_attention, and nothing else");
+    let of_kind = |kind, theta, scaling: Option<Config>| {
+        let mut parameters = by_kind.object(kind)?.unwrap_or_default();
+        scaling.iter().flat_map(Config::fields).for_each(|(key, value)| parameters.set(key, value.clone()));
+        parameters.set_default("rope_theta", config.positive(theta)?);
+        parameters.set_default("partial_rotary_factor", config.optional_positive("partial_rotary_factor")?);
+        ensure_whole(parameters)
+    };
+    let scaling = config.object("rope_scaling")?;
+    Ok([of_kind("sliding_attention", "rope_local_base_freq", None)?, of_kind("full_attention", "rope_theta", scaling)?])
+}
+
+/// The rotary embedding for heads of `head_dim` in a `context` of that many tokens, and how far its scaling reaches.
+pub fn build(parameters: &Config, head_dim: usize, context: usize) -> Result<(Rope, usize)> {
     if let Some((key, _)) = parameters.fields().find(|(key, _)| !KNOWN_PARAMETERS.contains(key)) {
         return Err(error!(Unsupported, "the RoPE parameter {} is not supported", excerpt(key)));
     }
-    let spec = &mut blueprint.spec;
     let fraction = parameters.optional_positive("partial_rotary_factor")?.unwrap_or(1.0);
-    let (dim, head_dim) = ((spec.head_dim as f64 * fraction) as usize, spec.head_dim);
+    let turning = (head_dim as f64 * fraction) as usize;
+    let dim = if kind(parameters)? == "proportional" { head_dim } else { turning };
     let valid = dim.is_multiple_of(2) && (2..=head_dim).contains(&dim);
     ensure!(valid, CorruptFile, "RoPE turns pairs, so it cannot cover {dim} values of a head_dim of {head_dim}");
     let theta = parameters.optional_positive("rope_theta")?.unwrap_or(DEFAULT_THETA);
-    let original = parameters.optional_size(ORIGINAL_LENGTH, MAX_CONTEXT)?.unwrap_or(spec.context_length);
-    let factor = parameters.optional_positive("factor")?.unwrap_or(spec.context_length as f64 / original as f64);
+    let original = parameters.optional_size(ORIGINAL_LENGTH, MAX_CONTEXT)?.unwrap_or(context);
+    let factor = parameters.optional_positive("factor")?.unwrap_or(context as f64 / original as f64);
     let scaling = Scaling { parameters, theta, original, factor };
 
-    let mut rope = Rope::new(dim, theta);
+    let (mut rope, mut reach) = (Rope::new(dim, theta), context);
     match kind(parameters)? {
         // Dynamic scaling only starts past `max_position_embeddings`, where sequences end.
         "default" | "dynamic" => {}
@@ -72,28 +104,30 @@ pub fn add(blueprint: &mut Blueprint, parameters: &Config, in_layer: impl Fn(usi
             let factor = parameters.positive("factor")? as f32;
             rope.inverse_frequencies.iter_mut().for_each(|frequency| *frequency /= factor);
         }
+        // The pairs and frequencies of the whole head, of which the slowest stand still.
+        "proportional" => {
+            let factor = parameters.optional_positive("factor")?.unwrap_or(1.0) as f32;
+            for (pair, frequency) in rope.inverse_frequencies.iter_mut().enumerate() {
+                *frequency = if pair < turning / 2 { *frequency / factor } else { 0.0 };
+            }
+        }
         "llama3" => scaling.llama3(&mut rope)?,
         "yarn" => {
             scaling.yarn(&mut rope)?;
-            let reach = MAX_CONTEXT.min((original as f64 * factor) as usize);
-            blueprint.longest_context = blueprint.longest_context.max(reach);
+            reach = MAX_CONTEXT.min((original as f64 * factor) as usize);
         }
         "longrope" => scaling.longrope(&mut rope)?,
         other => {
             let name = excerpt(other);
             return Err(error!(
                 Unsupported,
-                "the RoPE type \"{name}\" is not supported, only linear, dynamic, llama3, yarn and longrope"
+                "the RoPE type \"{name}\" is not supported, only linear, dynamic, proportional, llama3, yarn and longrope"
             ));
         }
     }
     let finite = rope.inverse_frequencies.iter().chain([&rope.scale]).all(|value| value.is_finite());
     ensure!(finite, CorruptFile, "the RoPE parameters give angles that are not finite");
-    for (_, layer) in spec.layers.iter_mut().enumerate().filter(|(index, _)| in_layer(*index)) {
-        layer.rope = Some(spec.ropes.len());
-    }
-    spec.ropes.push(rope);
-    Ok(())
+    Ok((rope, reach))
 }
 
 /// What the ways to stretch a context have in common.

@@ -5,8 +5,8 @@ use std::path::{Component, Path, PathBuf};
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
-use super::head::Pooling;
 use crate::transformer::files::{excerpt, read_json};
+use crate::transformer::layers::Pooling;
 use crate::{Result, ensure, error};
 
 const MAX_SIZE: usize = 1 << 24;
@@ -107,4 +107,12 @@ pub fn read_modules(folder: &Path) -> Result<Vec<Module>> {
         Ok(Module { kind: excerpt(class.unwrap_or(&r#type)), folder: folder.join(path) })
     };
     entries.into_iter().map(to_module).collect()
+}
+
+/// Where the model itself is. Old checkpoints keep it in the folder of their first module.
+pub fn model_folder(path: &Path) -> Result<PathBuf> {
+    let first = if path.is_dir() { read_modules(path)?.into_iter().next() } else { None };
+    Ok(first
+        .filter(|module| module.kind == "Transformer" && module.folder != path)
+        .map_or(path.to_owned(), |module| module.folder))
 }
