@@ -1,6 +1,6 @@
-import { existsSync, readFileSync, statSync } from 'node:fs';
-import { basename, join, relative } from 'node:path';
-import { loadModel, loadTokenizer } from 'tokenloom';
+import { existsSync, readdirSync, readFileSync, statSync } from 'node:fs';
+import { basename, join, relative, sep } from 'node:path';
+import { estimateMemory, loadModel, loadTokenizer } from 'tokenloom';
 import { describe, expect, test } from 'vitest';
 import { parseReference } from '../../dist/src/hub/reference.js';
 import { resolveSource } from '../../dist/src/load/source.js';
@@ -244,6 +244,23 @@ test('an unsupported architecture is refused before its weights are fetched', as
   });
   await expect(loadModel(REPO)).rejects.toEqual(failure('UNSUPPORTED', /mamba/));
   expect(hub.fetched()).toEqual(['config.json', 'model.safetensors.index.json']);
+});
+
+test('a model whose transformer is in a folder of its own loads, and embeds as it does when flat', async () => {
+  const flat = join(import.meta.dirname, '../fixtures/embeddings/bert');
+  const staysOnTop = /^(\d_|modules|config_sentence)/;
+  const files = {};
+  for (const path of readdirSync(flat, { recursive: true }).filter((path) => path.includes('.'))) {
+    files[staysOnTop.test(path) ? path.replace(sep, '/') : `0_Transformer/${path}`] = readFileSync(join(flat, path));
+  }
+  const [first, ...others] = JSON.parse(files['modules.json']);
+  await mockHub({ ...files, 'modules.json': JSON.stringify([{ ...first, path: '0_Transformer' }, ...others]) });
+  expect(await estimateMemory(REPO)).toEqual(await estimateMemory(flat));
+  const models = await Promise.all([loadModel(REPO), loadModel(flat)]);
+  const [nested, expected] = await Promise.all(models.map((model) => model.embed(['a cat'])));
+  expect(nested).toEqual(expected);
+  expect((await loadTokenizer(REPO)).encode('a cat')).toEqual(models[1].tokenizer.encode('a cat'));
+  await Promise.all(models.map((model) => model.dispose()));
 });
 
 test('a shard cannot leave the cache', async () => {

@@ -1,7 +1,8 @@
 // Size, import time, and what the linters of packages say.
 import assert from 'node:assert/strict';
+import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { install, installedRelease, run } from './workspace.mjs';
+import { install, installedRelease, root, run } from './workspace.mjs';
 
 const MAX_INSTALL_MB = 30;
 const MAX_IMPORT_MS = 50;
@@ -18,10 +19,14 @@ export function checkQuality() {
   const tools = install('linters', ['--ignore-scripts', 'publint@0.3', '@arethetypeswrong/cli@0.18']);
   run(tools, join(tools, 'node_modules/.bin/publint'), ['run', tarball, '--strict']);
   run(tools, join(tools, 'node_modules/.bin/attw'), [tarball, '--no-definitely-typed']);
+  // The declarations may refer to no package that only a checkout has.
+  const types = ['', '/nn', '/graph', '/server'].map((path) => `import 'tokenloom${path}';`);
+  writeFileSync(join(project, 'types.mts'), types.join('\n'));
+  run(project, join(root, 'node_modules/.bin/tsc'), ['--noEmit', '--strict', '--module', 'node16', 'types.mts']);
 
   const size = (flag) => Number.parseInt(run(project, 'du', ['--summarize', flag, 'node_modules']), 10) / 1e6;
   const [megabytes, onDisk] = [size('--bytes'), size('--block-size=1')];
-  assert(megabytes <= MAX_INSTALL_MB, `the install takes ${megabytes} MB`);
+  assert(Math.max(megabytes, onDisk) <= MAX_INSTALL_MB, `the install takes ${megabytes} MB, and ${onDisk} MB on disk`);
 
   // The best of several, because a busy machine only ever adds time.
   const imports = Array.from({ length: 15 }, () =>
