@@ -168,7 +168,7 @@ test('a provider loads a model once, and embeds', async () => {
   const [all, one] = await Promise.all([embedMany({ model, values: texts }), embed({ model, value: texts[0] })]);
   expect(largestError(all.embeddings, models.bert.vectors)).toBeLessThan(1e-4);
   expect([one.embedding, one.usage.tokens]).toEqual([all.embeddings[0], models.bert.tokens[0]]);
-  expect(onProgress).toHaveBeenCalledOnce();
+  expect(onProgress.mock.calls.filter(([{ loaded, total }]) => loaded === total)).toHaveLength(1);
 
   const { folder } = await scriptedModel({ script: ['ok'] });
   expect((await generateText({ model: provider(folder), prompt: '?' })).text).toBe('ok');

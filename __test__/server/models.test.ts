@@ -69,8 +69,7 @@ describe('several models', () => {
   });
 
   test('get names that differ, and a wrong list is refused', () => {
-    const [first, second] = createHandler([yes, no], { logger: false }).modelNames();
-    expect(second).toBe(`${first}-2`);
+    expect(createHandler([yes, embedder, no], { logger: false }).modelNames()).toEqual(['tiny', 'bert', 'tiny-2']);
     expect(() => createHandler([])).toThrow(/empty/);
     expect(() => createHandler([yes, 'org/name'])).toThrow(/expected a model/);
     expect(() => createHandler([{ model: yes, nmae: 'a' }])).toThrow(/nmae/);

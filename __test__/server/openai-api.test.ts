@@ -235,7 +235,7 @@ test('a request cannot bring a template of its own', async () => {
 });
 
 test('the model is listed and retrieved under its name', async () => {
-  const entry = { id: 'org/tiny', object: 'model', max_model_len: 4096, capabilities: ['chat', 'completion'] };
+  const entry = { id: 'org/tiny', object: 'model', max_model_len: 4096, capabilities: ['chat', 'completion', 'tools'] };
   expect((await scripted.openai.models.list()).data).toMatchObject([entry]);
   expect(await scripted.openai.models.retrieve('org/tiny')).toMatchObject(entry);
   await expect(scripted.openai.models.retrieve('other')).rejects.toMatchObject({

@@ -54,7 +54,7 @@ export function createTokenloom(options: LoadOptions = {}): TokenloomProvider {
     if (typeof source?.generate !== 'function') {
       throw invalidArgument(`the model must be a path, a hub id or a loaded model, got ${show(source)}`);
     }
-    return [source.info.architecture, async () => source];
+    return [source.info.name, async () => source];
   }
 
   async function dispose(): Promise<void> {

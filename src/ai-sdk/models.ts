@@ -1,6 +1,6 @@
 import type { EmbeddingModelV3, LanguageModelV3, LanguageModelV3StreamPart } from '@ai-sdk/provider';
 import { invalidArgument } from '../errors/index.js';
-import type { GenerationConfig, Submission } from '../generation/types.js';
+import type { GenerationConfig } from '../generation/types.js';
 import { isEmbeddingModel } from '../model/embedding-model.js';
 import type { Model } from '../model/types.js';
 import { retryable } from './errors.js';
@@ -37,7 +37,7 @@ export function languageModel(modelId: string, getModel: ModelGetter, defaults: 
       const signals = [cancelled.signal, config.signal ?? defaults.signal].filter((signal) => signal !== undefined);
       const settings = { ...defaults, ...config, signal: AbortSignal.any(signals) };
       const submission = await retryable(() => model.submit(call.prompt.flatMap(toMessages), settings));
-      warnings.push(...toWarnings((submission as Submission).warnings));
+      warnings.push(...toWarnings(submission.warnings));
       const parts = toStreamParts(submission, settings.signal);
       const stream = new ReadableStream<LanguageModelV3StreamPart>({
         start: (controller) => controller.enqueue({ type: 'stream-start', warnings }),

@@ -1,4 +1,3 @@
-import { basename, resolve } from 'node:path';
 import { type Command, Option } from 'commander';
 import type { GenerationConfig } from '../generation/types.js';
 import { loadModel } from '../load/index.js';
@@ -79,7 +78,7 @@ async function serveCommand(sources: string[], load: LoadOptions, defaults: Gene
   // Listening comes first: a wrong flag or a port in use then costs no download, and probes get an answer.
   const server = await serve(entries.promise, {
     ...{ host, port, apiKey, modelName, maxBodyBytes, responseStoreBytes, defaults, logger },
-    ...(embeddingSource && { embeddingModel: embeddingModel.promise, embeddingModelName: nameOf(embeddingSource) }),
+    ...(embeddingSource && { embeddingModel: embeddingModel.promise }),
     allowedHosts: flags.allowedHost,
     allowedOrigins: flags.allowedOrigin,
     requestTimeoutMs: milliseconds(flags.requestTimeout),
@@ -105,7 +104,7 @@ async function serveCommand(sources: string[], load: LoadOptions, defaults: Gene
     const shared = Object.fromEntries(Object.entries(load).filter(([name]) => !FIRST_MODEL_OPTIONS.includes(name)));
     const list: ModelEntry[] = [];
     for (const source of sources) {
-      list.push({ model: await open(source, list.length === 0 ? load : shared), name: nameOf(source) });
+      list.push({ model: await open(source, list.length === 0 ? load : shared) });
     }
     if (embeddingSource) embeddingModel.resolve(await open(embeddingSource, { threads: load.threads }));
     entries.resolve(list);
@@ -150,12 +149,6 @@ function stopSignal() {
   for (const name of STOP_SIGNALS) process.on(name, stop);
   const stopped = new Promise((settle) => controller.signal.addEventListener('abort', settle));
   return { signal: controller.signal, stopped };
-}
-
-/** Clients see a hub id whole, and of a path only its last part. */
-function nameOf(source: string): string {
-  const isHubId = /^\w[\w.-]*\/[\w.:-]+$/.test(source) && !/\.gguf$/i.test(source);
-  return isHubId ? source : basename(resolve(source)).replace(/(.)\.gguf$/i, '$1') || 'model';
 }
 
 function progressLogger(logger: Logger): (progress: LoadProgress) => void {

@@ -23,12 +23,6 @@ export type ServedModel = Required<ModelEntry>;
 /** What a route needs of a model. @internal */
 export type Task = 'chat' | 'completion' | 'embedding' | 'rerank' | 'tokenize';
 
-/** @internal */
-export function capabilitiesOf(model: Model): string[] {
-  if (isEmbeddingModel(model)) return ['embedding'];
-  return model.tokenizer.chatTemplate() === undefined ? ['completion'] : ['chat', 'completion'];
-}
-
 const LACKS: Record<Task, string> = {
   chat: 'no model that generates text; use /v1/embeddings or /v1/rerank',
   completion: 'no model that generates text; use /v1/embeddings or /v1/rerank',
@@ -41,7 +35,7 @@ const LACKS: Record<Task, string> = {
 function isFor(task: Task, model: Model): boolean {
   if (task === 'tokenize') return true;
   if (task === 'embedding') return isEmbeddingModel(model);
-  return capabilitiesOf(model).includes(task === 'chat' ? 'completion' : task);
+  return model.info.capabilities.includes(task === 'chat' ? 'completion' : task);
 }
 
 function checkEntry(given: unknown): ModelEntry {
@@ -76,7 +70,7 @@ export class Catalog {
 
   #add(entry: ModelEntry, givenName: string | undefined, settings: Settings): ServedModel {
     const { model, defaults = {} } = entry;
-    const wanted = givenName ?? entry.name ?? model.info.architecture;
+    const wanted = givenName ?? entry.name ?? model.info.name;
     let name = wanted;
     for (let copy = 2; this.named(name); copy++) name = `${wanted}-${copy}`;
     const served = { model, name, defaults: layered(settings.defaults, defaults) };
@@ -94,7 +88,7 @@ export class Catalog {
     const fitting = this.all.filter(({ model }) => isFor(task, model));
     if (named && fitting.includes(named)) return named;
     if (task === 'embedding' && this.#embedder) return this.#embedder;
-    const first = fitting.find(({ model }) => capabilitiesOf(model).includes(task)) ?? fitting[0];
+    const first = fitting.find(({ model }) => (model.info.capabilities as string[]).includes(task)) ?? fitting[0];
     if (!first) throw new ApiError(400, 'unsupported', `this server has ${LACKS[task]}`);
     if (!named || this.#embedder) return first;
     const message = `the model ${show(name)} cannot answer this route; ${show(first.name)} can`;

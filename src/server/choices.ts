@@ -1,4 +1,4 @@
-import type { Chunk, Completion, GenerationConfig, Input, Submission } from '../generation/types.js';
+import type { Chunk, Completion, GenerationConfig, Input } from '../generation/types.js';
 import type { Model } from '../model/types.js';
 import type { Exchange } from './exchange.js';
 import { pace } from './pace.js';
@@ -29,7 +29,7 @@ export async function submitChoices(
     for (let choice = 0; choice < n; choice++) {
       await exchange.pace();
       const seed = config.seed === undefined ? undefined : (config.seed + choice) % Number.MAX_SAFE_INTEGER;
-      const submission = (await model.submit(input, { ...config, seed, signal: exchange.signal })) as Submission;
+      const submission = await model.submit(input, { ...config, seed, signal: exchange.signal });
       for (const warning of submission.warnings) exchange.warnings.add(warning);
       submissions.push(submission);
     }

@@ -1,7 +1,6 @@
 import { show } from '../../errors/validate.js';
-import type { GenerationConfig } from '../../generation/types.js';
 import { ApiError } from '../api-error.js';
-import { type Catalog, capabilitiesOf, type ServedModel } from '../catalog.js';
+import type { Catalog, ServedModel } from '../catalog.js';
 import { layered, withDefaults } from '../defaults.js';
 
 /** `GET /v1/models`, with the fields of both OpenAI's list and Anthropic's. */
@@ -24,7 +23,7 @@ export function findModel(catalog: Catalog, id: string) {
 
 function describe(served: ServedModel) {
   const { architecture, parameters, contextLength } = served.model.info;
-  const capabilities = capabilitiesOf(served.model).toSorted();
+  const capabilities = served.model.info.capabilities.toSorted();
   return {
     id: served.name,
     object: 'model',
@@ -43,10 +42,9 @@ function describe(served: ServedModel) {
 
 /** What a chat request gets for the fields that it leaves unset. */
 function samplingDefaults({ model, defaults }: ServedModel) {
-  const ofCheckpoint = (model as { defaults?: GenerationConfig }).defaults ?? {};
-  const config = layered(ofCheckpoint, withDefaults({}, defaults));
+  const config = layered(model.defaults, withDefaults({}, defaults));
   return {
-    temperature: config.doSample ? (defaults.temperature ?? (ofCheckpoint.temperature || 1)) : 0,
+    temperature: config.doSample ? (defaults.temperature ?? (model.defaults.temperature || 1)) : 0,
     top_p: config.topP,
     top_k: config.topK,
     min_p: config.minP,

@@ -3,7 +3,7 @@ import { z } from 'zod';
 import type { Message, ReasoningEffort, ToolCall, ToolChoice } from '../../../chat/types.js';
 import { isRecord } from '../../../errors/validate.js';
 import { badRequest } from '../../api-error.js';
-import { capabilitiesOf, type ServedModel } from '../../catalog.js';
+import type { ServedModel } from '../../catalog.js';
 import { type ChatRequest, effort, functionsAmong, joinTurns } from '../../chat-request.js';
 import type { Exchange } from '../../exchange.js';
 import { flag, integer, listOf, notText, optional, partsAt, stringAt, text, unsupported } from '../../fields.js';
@@ -81,7 +81,7 @@ function effortOf({ model, defaults }: ServedModel, body: MessagesBody): Reasoni
   if (thinking && thinking.type !== 'disabled') return output?.effort ?? 'medium';
   if (!thinking && output?.effort) return output.effort;
   const isSetByOperator = !thinking && (defaults.reasoningEffort ?? defaults.templateArgs) !== undefined;
-  return capabilitiesOf(model).includes('reasoning') && !isSetByOperator ? 'none' : undefined;
+  return model.info.capabilities.includes('reasoning') && !isSetByOperator ? 'none' : undefined;
 }
 
 function toolChoiceOf({ type, name }: NonNullable<MessagesBody['tool_choice']>): ToolChoice {
