@@ -246,6 +246,14 @@ export interface NativeCsr {
   edges: Float64Array
 }
 
+/** The facade's `draft` option, with its source resolved. */
+export interface NativeDraft {
+  /** Without one, the draft is the model itself. */
+  path?: string
+  /** As for the model. */
+  quantize?: string
+}
+
 /** See [`Embeddings`]. */
 export interface NativeEmbeddings {
   /** The vectors, one after another. */
@@ -333,6 +341,7 @@ export interface NativeLoadOptions {
   attention?: NativeAttention
   threads?: number
   chatTemplate?: string
+  draft?: NativeDraft
 }
 
 /** The facade's `TokenLogprob`. */

@@ -1,5 +1,6 @@
 import { awaitNative, native } from '../addon/index.js';
 import type { Capability } from '../model/types.js';
+import { draftOf } from './draft.js';
 import { checkLlamaConfig, checkLoadOptions } from './options.js';
 import { resolveSource } from './source.js';
 import type { LlamaConfig, LoadOptions } from './types.js';
@@ -14,7 +15,7 @@ export interface MemoryEstimate {
   kvBytesPerToken: number;
   /** What a sequence's recurrent state takes, whatever its length. Only hybrid models have one. */
   stateBytes?: number;
-  /** The weights, and the cache of one sequence that fills the context, or `cacheBytes` if that is less. */
+  /** The weights, and the cache of one sequence that fills the context, or `cacheBytes` if that is less. A draft counts too. */
   totalBytes: number;
 }
 
@@ -77,11 +78,18 @@ export async function estimateMemory(
   source: string | URL | LlamaConfig,
   options: LoadOptions = {},
 ): Promise<MemoryEstimate> {
-  const { quantize, kvType = 'f16', cacheBytes = Number.POSITIVE_INFINITY } = checkLoadOptions(options);
+  const { quantize, kvType = 'f16', cacheBytes = Number.POSITIVE_INFINITY, draft } = checkLoadOptions(options);
   const report = await inspectModel(source, options);
   const { parameters, stateBytes } = report;
   const weightBytes = report.weightBytes[quantize ?? 'stored'];
   const kvBytesPerToken = report.kvBytesPerToken[kvType];
-  const totalBytes = weightBytes + Math.min(kvBytesPerToken * report.contextLength + stateBytes, cacheBytes);
+  let [allWeights, allCaches] = [weightBytes, kvBytesPerToken * report.contextLength + stateBytes];
+  if (draft !== undefined) {
+    const { source: own, quantize: precision } = draftOf(draft);
+    const other = own === undefined ? report : await inspectModel(own, { signal: options.signal });
+    allWeights += other.weightBytes[precision ?? 'stored'];
+    allCaches += other.kvBytesPerToken[kvType] * report.contextLength + other.stateBytes;
+  }
+  const totalBytes = allWeights + Math.min(allCaches, cacheBytes);
   return { parameters, weightBytes, kvBytesPerToken, ...(stateBytes > 0 && { stateBytes }), totalBytes };
 }

@@ -7,6 +7,7 @@ import { ModelLoadError } from '../errors/index.js';
 import { onAbort } from '../model/abort.js';
 import { EmbeddingModel } from '../model/embedding-model.js';
 import type { Model } from '../model/types.js';
+import { resolveDraft } from './draft.js';
 import { inspectModel } from './estimate.js';
 import { checkCreateOptions, checkLlamaConfig, checkLoadOptions } from './options.js';
 import { resolveSource } from './source.js';
@@ -37,7 +38,8 @@ export async function createModel(config: LlamaConfig, options: LoadOptions & { 
   const shape = JSON.stringify(checkLlamaConfig(config));
   const { seed = 0, signal, ...settings } = checkCreateOptions(options);
   signal?.throwIfAborted();
-  const model = await awaitNative(() => native().createModel(shape, seed, settings, false));
+  const draft = await resolveDraft({ ...settings, signal });
+  const model = await awaitNative(() => native().createModel(shape, seed, { ...settings, draft }, false));
   if (signal?.aborted) await model.dispose();
   signal?.throwIfAborted();
   return facade(model, 'random');
@@ -67,6 +69,8 @@ async function refuseUnsupported(folder: string): Promise<void> {
 /** The load stops if the signal aborts or `onProgress` throws, and rejects with that reason. */
 async function loadWeights(path: string, options: LoadOptions): Promise<NativeModel> {
   const { onProgress, signal } = options;
+  const settings = { ...options, draft: await resolveDraft(options) };
+  signal?.throwIfAborted();
   const load = new (native().NativeLoad)();
   const reasons: unknown[] = [];
   const stop = (reason: unknown) => {
@@ -84,7 +88,7 @@ async function loadWeights(path: string, options: LoadOptions): Promise<NativeMo
   });
 
   const [outcome] = await Promise.allSettled([
-    awaitNative(() => load.run(path, options, address.events as never, address.id)),
+    awaitNative(() => load.run(path, settings, address.events as never, address.id)),
   ]);
   deliverEvents();
   close(address);

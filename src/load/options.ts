@@ -1,4 +1,5 @@
 import { type Checks, checked, flag, integer, isText, kind, number, oneOf, seed, signal } from '../errors/checks.js';
+import { draftOf } from './draft.js';
 import type { LlamaConfig, LoadOptions } from './types.js';
 
 /** The largest size of anything in a model. */
@@ -25,6 +26,7 @@ const LOAD_CHECKS: Checks<LoadOptions> = {
   maxQueue: integer(0),
   prefixCache: flag,
   attention,
+  draft: (_, value) => draftOf(value),
   chatTemplate: kind('Jinja source', isText),
   threads: integer(1, MAX_THREADS),
   revision: kind('a branch, tag or commit', isText),

@@ -38,6 +38,9 @@ export interface LoadProgress {
  */
 export type AttentionOption = { window: number; sinks?: number } | { blockSize: number; blocks: number };
 
+/** A cheaper model with the same vocabulary. Without a `source` it is the model itself, by default in `'int4'`. */
+export type DraftOption = string | URL | { source?: string | URL; quantize?: 'int8' | 'int4' };
+
 /** Options of `loadModel` and `createModel`. */
 export interface LoadOptions {
   /** Quantizes float weights while loading. Default: keep the file's precision. */
@@ -61,6 +64,8 @@ export interface LoadOptions {
   prefixCache?: boolean;
   /** Opt-in sparse attention, which keeps the KV memory of a sequence bounded. It changes the output. */
   attention?: AttentionOption;
+  /** A model that guesses tokens for this one to verify. It makes answers faster, and never changes them. */
+  draft?: DraftOption;
   /** Jinja source to use in place of the model's chat template. */
   chatTemplate?: string;
   /** Compute threads. Default: physical cores within the affinity mask and the cgroup quota. */

@@ -10,7 +10,7 @@ use napi_derive::napi;
 use tokenloom_core::tensor::{ActivationBits, AttentionPattern, Compute, KvType, Quantize};
 use tokenloom_core::transformer::engine::EngineSettings;
 use tokenloom_core::transformer::loader::{LoadSettings, LoadedModel, load, random_model};
-use tokenloom_core::{Result, error};
+use tokenloom_core::{Result, ensure, error};
 
 use super::NativeModel;
 use super::events::{NativeEvent, NativeEvents};
@@ -24,6 +24,19 @@ pub struct NativeAttention {
     pub sinks: Option<u32>,
     pub block_size: Option<u32>,
     pub blocks: Option<u32>,
+}
+
+/// The facade's `draft` option, with its source resolved.
+#[napi(object, object_to_js = false)]
+pub struct NativeDraft {
+    /// Without one, the draft is the model itself.
+    pub path: Option<String>,
+    /// As for the model.
+    pub quantize: Option<String>,
+}
+
+fn quantize(name: Option<&str>) -> Option<Quantize> {
+    name.map(|name| if name == "int4" { Quantize::Int4 } else { Quantize::Int8 })
 }
 
 /// The facade's `LoadOptions`, which it has checked.
@@ -41,6 +54,7 @@ pub struct NativeLoadOptions {
     pub attention: Option<NativeAttention>,
     pub threads: Option<u32>,
     pub chat_template: Option<String>,
+    pub draft: Option<NativeDraft>,
 }
 
 impl NativeLoadOptions {
@@ -48,7 +62,7 @@ impl NativeLoadOptions {
     pub fn load_settings(&self) -> LoadSettings {
         let size = |value: u32| value as usize;
         LoadSettings {
-            quantize: self.quantize.as_deref().map(|name| if name == "int4" { Quantize::Int4 } else { Quantize::Int8 }),
+            quantize: quantize(self.quantize.as_deref()),
             activation_bits: self
                 .activation_bits
                 .map(|bits| if bits == 16 { ActivationBits::Sixteen } else { ActivationBits::Eight }),
@@ -78,10 +92,28 @@ impl NativeLoadOptions {
         }
     }
 
-    fn start(self, make: impl FnOnce(&LoadSettings, &Compute) -> Result<LoadedModel>) -> Result<NativeModel> {
+    fn start(self, make: impl Fn(&LoadSettings, &Compute) -> Result<LoadedModel>) -> Result<NativeModel> {
         let compute = Compute::new(self.threads.map(|threads| threads as usize))?;
         let (mut model, settings) = (make(&self.load_settings(), &compute)?, self.engine_settings());
         self.chat_template.map_or(Ok(()), |source| model.use_chat_template(source))?;
+        if let Some(NativeDraft { path, quantize: name }) = self.draft {
+            // A guess need not be exact.
+            let (quantize, activation_bits) = (quantize(name.as_deref()), Some(ActivationBits::Eight));
+            let own = LoadSettings { quantize, activation_bits, ..LoadSettings::default() };
+            let draft = match &path {
+                Some(path) => {
+                    load(Path::new(path), &own, &compute, &|_, _, _| true).map_err(|cause| cause.within("the draft"))?
+                }
+                None => make(&own, &compute)?,
+            };
+            let is_smaller = draft.transformer.weights.bytes() < model.transformer.weights.bytes();
+            ensure!(
+                path.is_some() || is_smaller,
+                InvalidArgument,
+                "the model is quantized already, so its draft needs a source"
+            );
+            model.use_draft(draft)?;
+        }
         NativeModel::start(model, compute, &settings)
     }
 }

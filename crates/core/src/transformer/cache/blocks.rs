@@ -47,6 +47,11 @@ impl PageTable {
         self.computed
     }
 
+    /// Whether it publishes the pages that it fills.
+    pub fn shares_pages(&self) -> bool {
+        !self.digests.is_empty()
+    }
+
     /// The size of its pages, shared ones included.
     pub fn bytes(&self) -> usize {
         self.bytes

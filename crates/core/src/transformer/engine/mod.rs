@@ -13,6 +13,8 @@
 //! ```
 
 mod cache;
+mod draft_model;
+mod draft_policy;
 mod drafter;
 mod embedding;
 mod generation;
@@ -33,6 +35,8 @@ use std::thread::JoinHandle;
 
 use cache::CacheState;
 pub use cache::KvCache;
+use draft_model::DraftSetup;
+use draft_policy::Size;
 use embedding::Embedder;
 pub use embedding::{EmbeddingCall, Embeddings};
 use intake::{Bounds, Intake, Preparer};
@@ -71,14 +75,20 @@ pub struct Engine {
 impl Engine {
     /// Starts the engine's thread, which sleeps until there is a request.
     pub fn start(model: LoadedModel, compute: Compute, settings: &EngineSettings) -> Result<Self> {
-        let LoadedModel { transformer, tokenizer, end_tokens, text_settings, .. } = model;
-        let (limits, budget) = (settings.limits(&transformer.spec)?, settings.budget(&transformer)?);
+        let size =
+            |model: &LoadedModel| Size { bytes: model.transformer.weights.bytes(), parameters: model.parameters };
+        let sizes = [size(&model), size(model.draft.as_deref().unwrap_or(&model))];
+        let LoadedModel { transformer, tokenizer, end_tokens, text_settings, draft, .. } = model;
+        let [budget, draft_budget] = settings.budgets(&transformer, draft.as_ref().map(|draft| &draft.transformer))?;
+        let draft = draft.map(|draft| DraftSetup { transformer: draft.transformer, sizes, budget: draft_budget });
+        let limits = settings.limits(&transformer.spec)?;
         let (vocab_size, context_length) = (transformer.spec.vocab_size, transformer.spec.context_length);
         let (shared, kernels) = (Arc::new(Shared::default()), compute.kernels());
         let embedder = text_settings
             .zip(tokenizer.clone())
             .map(|(text, tokenizer)| Embedder::start(&shared, &transformer.spec, tokenizer, text));
-        let mut worker = Worker::new(Arc::clone(&shared), transformer, compute, settings.kv_type, limits, budget);
+        let mut worker =
+            Worker::new(Arc::clone(&shared), transformer, compute, settings.kv_type, limits, budget, draft);
         let bounds = Bounds { vocab_size, context_length, pool_tokens: worker.pool_tokens() };
         let text = tokenizer
             .map(|tokenizer| (Arc::clone(&tokenizer), Grammars::new(tokenizer, vocab_size, end_tokens.clone())));

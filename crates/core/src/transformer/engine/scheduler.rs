@@ -152,6 +152,7 @@ impl<Store: PageStore, Payload> RequestScheduler<Store, Payload> {
     pub fn commit(&mut self, accepted: impl Fn(&Payload) -> &[u32]) {
         for sequence in &mut self.running {
             let Some(Plan { len, drafted }) = sequence.plan.take() else { continue };
+            sequence.guesses.clear();
             let new_tokens = accepted(&sequence.payload);
             let computed = sequence.table.computed() + len - drafted + new_tokens.len().saturating_sub(1);
             sequence.tokens.truncate(sequence.tokens.len() - drafted);
@@ -269,8 +270,8 @@ impl<Store: PageStore, Payload> RequestScheduler<Store, Payload> {
         {
             if let Some(leader) = self.leader_of(&self.waiting[&id]) {
                 // Only whole pages are shared while their sequence runs.
-                let (tokens, leader) = (&self.waiting[&id].tokens, &mut self.running[leader]);
-                let fork = common_prefix(&tokens[..tokens.len() - 1], &leader.tokens) / PAGE_TOKENS * PAGE_TOKENS;
+                let (tokens, leader) = (self.waiting[&id].reusable(), &mut self.running[leader]);
+                let fork = common_prefix(tokens, &leader.tokens) / PAGE_TOKENS * PAGE_TOKENS;
                 if !leader.forks.contains(&fork) {
                     leader.forks.push(fork);
                 }
@@ -299,14 +300,14 @@ impl<Store: PageStore, Payload> RequestScheduler<Store, Payload> {
     }
 
     fn shares_pages(&self, sequence: &Sequence<Payload>) -> bool {
-        self.limits.prefix_cache && matches!(sequence.goal, Goal::Generate { .. })
+        self.limits.prefix_cache && sequence.shares_prefix
     }
 
     /// A running sequence that is about to compute a page that this one could then take from the cache.
     fn leader_of(&self, sequence: &Sequence<Payload>) -> Option<usize> {
         let is_ahead = |other: &Sequence<Payload>| {
             let next_page_end = (other.table.computed() / PAGE_TOKENS + 1) * PAGE_TOKENS;
-            let shared = sequence.tokens[..sequence.tokens.len() - 1].get(..next_page_end);
+            let shared = sequence.reusable().get(..next_page_end);
             !other.paused && !other.is_decoding() && shared.is_some_and(|shared| other.tokens.starts_with(shared))
         };
         self.running.iter().position(|other| self.shares_pages(sequence) && self.shares_pages(other) && is_ahead(other))
@@ -320,9 +321,7 @@ impl<Store: PageStore, Payload> RequestScheduler<Store, Payload> {
         }
         let looks_up = self.shares_pages(sequence) && sequence.table.bytes() == 0;
         loop {
-            // The last token is always computed, for its logits.
-            let reusable = &sequence.tokens[..sequence.tokens.len() - 1];
-            let prefix = looks_up.then(|| self.blocks.find_prefix(reusable, sequence.long_rope.into()));
+            let prefix = looks_up.then(|| self.blocks.find_prefix(sequence.reusable(), sequence.long_rope.into()));
             let needed = self.shortfall(sequence).saturating_sub(prefix.as_ref().map_or(0, |hit| hit.shared_bytes));
             let promised = self.running.iter().filter(|other| !other.paused).map(|other| self.shortfall(other));
             if promised.sum::<usize>() + needed <= self.blocks.available() {
@@ -402,9 +401,14 @@ impl<Store: PageStore, Payload> RequestScheduler<Store, Payload> {
             let (Some(drafter), Goal::Generate { max_len, .. }) = (&sequence.drafter, sequence.goal) else { continue };
             let rope_border = self.limits.long_rope_after.filter(|_| !sequence.long_rope).unwrap_or(usize::MAX);
             let room = rope_border.min(max_len - 1).saturating_sub(sequence.tokens.len());
-            let wanted = drafter.worthwhile(decodes).min(room).min(budget);
+            let matched = drafter.worthwhile(decodes);
+            let wanted = matched.max(sequence.guesses.len()).min(room).min(budget);
             let len = self.blocks.reserve(&mut sequence.table, 1 + wanted).map_err(|error| (sequence.id, error))?;
-            drafter.draft(&mut sequence.tokens, len - 1);
+            if sequence.guesses.len() >= matched {
+                sequence.tokens.extend(&sequence.guesses[..len - 1]);
+            } else {
+                drafter.draft(&mut sequence.tokens, len - 1);
+            }
             sequence.plan = Some(Plan { len, drafted: len - 1 });
             budget -= len - 1;
         }

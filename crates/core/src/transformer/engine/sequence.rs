@@ -41,6 +41,8 @@ pub struct Sequence<Payload> {
     pub paused: bool,
     /// In a chat prompt, how many tokens come before the generation prompt. The next turn will begin with them.
     pub history_end: Option<usize>,
+    /// Whether it takes its start from the prefix cache, and leaves its own there. Those that generate do by default.
+    pub shares_prefix: bool,
     /// Lower ids are served first.
     pub(super) id: u64,
     pub(super) goal: Goal,
@@ -52,6 +54,8 @@ pub struct Sequence<Payload> {
     /// Set when it first starts.
     pub(super) cached_tokens: Option<usize>,
     pub(super) drafter: Option<Drafter>,
+    /// A draft model's guesses for the next step.
+    pub(super) guesses: Vec<u32>,
     pub(super) plan: Option<Plan>,
     /// Where it parts from other prompts, so that a snapshot of its state is worth taking.
     pub(super) forks: Vec<usize>,
@@ -67,6 +71,8 @@ impl<Payload> Sequence<Payload> {
             payload,
             paused,
             history_end: None,
+            shares_prefix: matches!(goal, Goal::Generate { .. }),
+            guesses: Vec::new(),
             id,
             goal,
             tokens,
@@ -133,6 +139,15 @@ impl<Payload> Sequence<Payload> {
         positions.sort_unstable();
         positions.dedup();
         positions
+    }
+
+    /// The tokens that need not be computed if they are cached: all before the first that the head reads.
+    pub(super) fn reusable(&self) -> &[u32] {
+        &self.tokens[..if let Goal::Score { from } = self.goal {
+            from.min(self.tokens.len() - 1)
+        } else {
+            self.tokens.len() - 1
+        }]
     }
 
     pub(super) fn is_decoding(&self) -> bool {

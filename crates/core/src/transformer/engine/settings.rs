@@ -58,8 +58,24 @@ impl EngineSettings {
         })
     }
 
-    /// The size of the pool, in bytes.
-    pub(super) fn budget(&self, Transformer { spec, weights, .. }: &Transformer) -> Result<usize> {
+    /// The sizes of the model's pool and of its draft's, in bytes. They share `cache_bytes` so as to fill up together.
+    pub(super) fn budgets(&self, model: &Transformer, draft: Option<&Transformer>) -> Result<[usize; 2]> {
+        let Some(draft) = draft else { return Ok([self.budget(model)?, 0]) };
+        let typical = |model: &Transformer| {
+            (model.spec.cache.bytes_per_token(self.kv_type) * 1024 + model.spec.cache.state_bytes()) as f64
+        };
+        let (whole, least) = (self.budget(model)?, self.least(&model.spec));
+        let share = (whole as f64 * typical(draft) / (typical(model) + typical(draft))) as usize;
+        let share = share.min(whole - least);
+        Ok([if self.cache_bytes.is_some() { whole - share } else { whole }, share])
+    }
+
+    /// One block and one state.
+    fn least(&self, spec: &ModelSpec) -> usize {
+        spec.cache.bytes_per_token(self.kv_type) * PAGE_TOKENS + spec.cache.state_bytes()
+    }
+
+    fn budget(&self, Transformer { spec, weights, .. }: &Transformer) -> Result<usize> {
         let (block, state) =
             ((spec.cache.bytes_per_token(self.kv_type) * PAGE_TOKENS) as u64, spec.cache.state_bytes() as u64);
         let bytes = self.cache_bytes.unwrap_or_else(|| {

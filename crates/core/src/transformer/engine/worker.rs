@@ -3,6 +3,7 @@
 use std::sync::{Arc, PoisonError};
 use std::time::{Duration, Instant};
 
+use super::draft_model::{DraftModel, DraftSetup};
 use super::job::{Job, Work};
 use super::outbox::Outbox;
 use super::request::Delivery;
@@ -28,6 +29,7 @@ pub(super) struct Worker {
     /// The size of the pool, in bytes.
     budget: usize,
     scheduler: RequestScheduler<KvStore, Job>,
+    draft: Option<DraftModel>,
     scratch: Scratch,
     outbox: Outbox,
     stats: Stats,
@@ -43,7 +45,10 @@ impl Worker {
         kv_type: KvType,
         limits: Limits,
         budget: usize,
+        draft: Option<DraftSetup>,
     ) -> Self {
+        let draft =
+            draft.map(|setup| DraftModel::new(setup, kv_type, transformer.spec.vocab_size, limits.prefix_cache));
         let blocks = BlockManager::new(KvStore::new(&transformer.spec.cache, kv_type), budget);
         let stats = Stats { kv_blocks_total: blocks.blocks_total(), ..Stats::default() };
         let scheduler = RequestScheduler::new(blocks, limits);
@@ -56,6 +61,7 @@ impl Worker {
             limits,
             budget,
             scheduler,
+            draft,
             scratch,
             outbox,
             stats,
@@ -88,6 +94,7 @@ impl Worker {
         let mut old = std::mem::replace(&mut self.scheduler, fresh);
         self.publish_status();
         self.outbox.flush();
+        self.draft = None;
         for sequence in old.sequences() {
             sequence.payload.reply.settle(super::Event::Failed(error.clone()));
         }
@@ -97,6 +104,7 @@ impl Worker {
         let mut is_idle = true;
         while !self.shared.is_closed() {
             self.take_news(is_idle);
+            self.ask_draft();
             let failures = self.scheduler.plan().into_iter().map(|(mut sequence, error)| {
                 sequence.payload.outcome = Some(Err(error));
                 sequence
@@ -105,6 +113,15 @@ impl Worker {
             is_idle = !self.step();
         }
         Ok(())
+    }
+
+    /// A draft that fails is dropped, since nothing but speed depends on it.
+    fn ask_draft(&mut self) {
+        let Some(draft) = &mut self.draft else { return };
+        if let Err(error) = catch_panic(|| draft.guess(&self.compute, self.scheduler.running())) {
+            tracing::error!(%error, "the draft model is no longer used");
+            self.draft = None;
+        }
     }
 
     /// Applies what is in the inbox. An idle engine sleeps until there is something.
@@ -121,6 +138,7 @@ impl Worker {
                 drop(inbox);
                 self.scratch = Scratch::default();
                 self.scheduler.blocks().store().trim();
+                self.draft.iter_mut().for_each(DraftModel::trim);
                 let woken = shared.inbox_changed.wait_while(lock(&shared.inbox), has_no_news);
                 inbox = woken.unwrap_or_else(PoisonError::into_inner);
             }
@@ -274,7 +292,10 @@ impl Worker {
         if !ended.is_empty() {
             self.publish_status();
             self.outbox.flush();
-            ended.into_iter().for_each(Sequence::settle);
+            for sequence in ended {
+                self.draft.iter_mut().for_each(|draft| draft.forget(&sequence));
+                sequence.settle();
+            }
         }
     }
 

@@ -37,6 +37,8 @@ pub struct LoadedModel {
     pub text_settings: Option<TextSettings>,
     /// The number of weights. Tied ones count once.
     pub parameters: u64,
+    /// See [`Self::use_draft`].
+    pub(crate) draft: Option<Box<LoadedModel>>,
 }
 
 impl LoadedModel {
@@ -99,7 +101,7 @@ pub fn load(path: &Path, settings: &LoadSettings, compute: &Compute, progress: &
         settings.activation_bits.unwrap_or(if is_delicate { ActivationBits::Sixteen } else { ActivationBits::Eight });
     let transformer = Transformer { spec: blueprint.spec, weights, activation_bits };
     let text_settings = pipeline.as_ref().map(|pipeline| pipeline.text.clone());
-    Ok(LoadedModel { transformer, tokenizer, end_tokens, generation_defaults, text_settings, parameters })
+    Ok(LoadedModel { transformer, tokenizer, end_tokens, generation_defaults, text_settings, parameters, draft: None })
 }
 
 /// The end tokens that the checkpoint names outside its tokenizer.
@@ -148,6 +150,7 @@ pub fn random_model(
         tokenizer: Some(Arc::new(tokenizer)),
         generation_defaults: json!({}),
         text_settings: None,
+        draft: None,
         parameters: blueprint.parameters(),
         transformer: Transformer { spec: blueprint.spec, weights, activation_bits },
     })

@@ -4,6 +4,7 @@
 
 mod assemble;
 mod checkpoint;
+mod draft;
 mod gguf_config;
 mod inspect;
 mod load;
