@@ -1,5 +1,11 @@
 // Generated from crates/bindings by `npm run build:native`. Do not edit.
 
+/** An [`Adapter`], until it is disposed. */
+export declare class NativeAdapter {
+  /** Frees its memory, once the requests that use it have ended. */
+  dispose(): void
+}
+
 /** A [`KvCache`], until it is disposed. */
 export declare class NativeCache {
   /** The number of tokens that it holds. */

@@ -46,6 +46,63 @@ export interface Embeddings {
   tokens: number;
 }
 
+/** How texts become vectors. */
+export interface EmbedOptions {
+  /** One of the checkpoint's prompts, such as `query`, to go before each text in place of its default one. */
+  promptName?: string;
+  /** Goes before each text. It wins over `promptName`. */
+  prompt?: string;
+  /** Keeps only the first values of each vector, normalized again if the model normalizes. */
+  dimensions?: number;
+  /** With `false`, a text that is too long is refused rather than cut. */
+  truncate?: boolean;
+  signal?: AbortSignal;
+}
+
+/** How documents are ranked. */
+export interface RerankOptions {
+  /** Keeps only this many of the best. */
+  topN?: number;
+  /** With `false`, a document that is too long is refused rather than cut. */
+  truncate?: boolean;
+  signal?: AbortSignal;
+}
+
+/** How well one document answers a query. */
+export interface RerankResult {
+  /** Its place among the documents that were given. */
+  index: number;
+  /** What sentence-transformers' CrossEncoder gives: the logit, or its sigmoid. */
+  score: number;
+  /** The head's output. */
+  logit: number;
+}
+
+/** Documents, best first, and the number of tokens that the model read. */
+export interface Ranking {
+  results: RerankResult[];
+  tokens: number;
+}
+
+/** How an adapter is loaded. */
+export interface AdapterOptions {
+  /** Multiplies what the adapter adds to each weight. The default is 1. */
+  scale?: number;
+  /** A branch, tag or commit of a hub repository. */
+  revision?: string;
+  /** Called as each file arrives from the hub, with counts in bytes. */
+  onProgress?: (progress: { phase: 'download'; file: string; loaded: number; total: number }) => void;
+  signal?: AbortSignal;
+}
+
+/** A LoRA adapter of one model. Pass it as a request's `adapter`. */
+export interface Adapter extends Disposable {
+  /** Its hub id, or else the name of its folder or file. */
+  readonly name: string;
+  /** Refuses new requests with it. Its memory is back when the open ones have ended. Idempotent. */
+  dispose(): void;
+}
+
 /** The state of one sequence between calls of {@link Model.forward}. */
 export interface KVCache extends Disposable {
   /** The number of tokens that it holds. */

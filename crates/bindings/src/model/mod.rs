@@ -1,5 +1,6 @@
 //! A model and its engine.
 
+pub mod adapter;
 pub mod embedding;
 pub mod events;
 pub mod load;

@@ -2,6 +2,7 @@
 //!
 //! A mechanism holds ids and no values. So a whole model can be described, sized and checked before any weight is read.
 
+mod adapter;
 mod attention;
 mod block;
 mod convolution;
@@ -25,6 +26,7 @@ mod short_convolution;
 mod step;
 mod weights;
 
+pub use adapter::Adapter;
 pub(crate) use attention::{AttentionSpec, Gate, Keys, QkNorm};
 pub(crate) use block::{Block, Mechanism, MechanismSpec};
 pub(crate) use delta_rule::DeltaRuleSpec;

@@ -10,6 +10,6 @@ mod sizes;
 mod spec;
 pub(crate) mod stack;
 
-pub use super::layers::{BatchEntry, Scratch, Weights};
+pub use super::layers::{Adapter, BatchEntry, Scratch, Weights};
 pub use forward::Transformer;
 pub use spec::ModelSpec;
