@@ -308,7 +308,11 @@ impl<Store: PageStore, Payload> RequestScheduler<Store, Payload> {
         let is_ahead = |other: &Sequence<Payload>| {
             let next_page_end = (other.table.computed() / PAGE_TOKENS + 1) * PAGE_TOKENS;
             let shared = sequence.reusable().get(..next_page_end);
-            !other.paused && !other.is_decoding() && shared.is_some_and(|shared| other.tokens.starts_with(shared))
+            let has_same_weights = other.salt() >> 1 == sequence.salt() >> 1;
+            has_same_weights
+                && !other.paused
+                && !other.is_decoding()
+                && shared.is_some_and(|shared| other.tokens.starts_with(shared))
         };
         self.running.iter().position(|other| self.shares_pages(sequence) && self.shares_pages(other) && is_ahead(other))
     }
@@ -321,7 +325,7 @@ impl<Store: PageStore, Payload> RequestScheduler<Store, Payload> {
         }
         let looks_up = self.shares_pages(sequence) && sequence.table.bytes() == 0;
         loop {
-            let prefix = looks_up.then(|| self.blocks.find_prefix(sequence.reusable(), sequence.long_rope.into()));
+            let prefix = looks_up.then(|| self.blocks.find_prefix(sequence.reusable(), sequence.salt()));
             let needed = self.shortfall(sequence).saturating_sub(prefix.as_ref().map_or(0, |hit| hit.shared_bytes));
             let promised = self.running.iter().filter(|other| !other.paused).map(|other| self.shortfall(other));
             if promised.sum::<usize>() + needed <= self.blocks.available() {

@@ -1,11 +1,12 @@
 //! What the scheduler knows of a request: its tokens and its pages.
 
 use std::ops::RangeInclusive;
+use std::sync::Arc;
 
 use super::drafter::Drafter;
 use crate::tensor::PAGE_TOKENS;
 use crate::transformer::cache::PageTable;
-use crate::transformer::models::BatchEntry;
+use crate::transformer::models::{Adapter, BatchEntry};
 
 /// What a sequence is run for.
 #[derive(Clone, Copy, Debug)]
@@ -43,6 +44,10 @@ pub struct Sequence<Payload> {
     pub history_end: Option<usize>,
     /// Whether it takes its start from the prefix cache, and leaves its own there. Those that generate do by default.
     pub shares_prefix: bool,
+    /// Changes the model for it.
+    pub adapter: Option<Arc<Adapter>>,
+    /// Where the second text of a pair begins.
+    pub second_text: Option<usize>,
     /// Lower ids are served first.
     pub(super) id: u64,
     pub(super) goal: Goal,
@@ -71,6 +76,8 @@ impl<Payload> Sequence<Payload> {
             payload,
             paused,
             history_end: None,
+            adapter: None,
+            second_text: None,
             shares_prefix: matches!(goal, Goal::Generate { .. }),
             guesses: Vec::new(),
             id,
@@ -107,7 +114,18 @@ impl<Payload> Sequence<Payload> {
         };
         let (tokens, pages) = (&self.tokens[start..end], self.table.pages());
         let (state, snapshots) = (self.table.state(), self.table.snapshots());
-        Some(BatchEntry { tokens, start, pages, state, snapshots, drafted, output_rows, long_rope: self.long_rope })
+        Some(BatchEntry {
+            tokens,
+            start,
+            pages,
+            state,
+            snapshots,
+            drafted,
+            output_rows,
+            long_rope: self.long_rope,
+            adapter: self.adapter.as_deref(),
+            second_text: self.second_text,
+        })
     }
 
     /// The planned step's guesses, and the payload. Logit row `i` is the one that checks guess `i`; later rows count
@@ -148,6 +166,11 @@ impl<Payload> Sequence<Payload> {
         } else {
             self.tokens.len() - 1
         }]
+    }
+
+    /// Sequences share pages only if they agree in this, which stands for all else that their keys depend on.
+    pub(super) fn salt(&self) -> u64 {
+        self.adapter.as_ref().map_or(0, |adapter| adapter.id()) << 1 | u64::from(self.long_rope)
     }
 
     pub(super) fn is_decoding(&self) -> bool {

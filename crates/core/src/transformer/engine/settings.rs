@@ -52,7 +52,7 @@ impl EngineSettings {
             whole_prompts: !spec.is_causal,
             snapshot_interval: (tokens_in_state.next_power_of_two() / 4).clamp(2 * PAGE_TOKENS, 1024),
             prefill_tokens_beside_decodes: PREFILL_TOKENS_BESIDE_DECODES,
-            scored_rows: SCORED_LOGITS.div_ceil(spec.vocab_size),
+            scored_rows: SCORED_LOGITS.div_ceil(spec.output_len(1)),
             prefix_cache: self.prefix_cache,
             long_rope_after: spec.long_rope_after(),
         })

@@ -22,7 +22,7 @@ const IDLE_BEFORE_TRIM: Duration = Duration::from_secs(5);
 
 pub(super) struct Worker {
     shared: Arc<Shared>,
-    transformer: Transformer,
+    transformer: Arc<Transformer>,
     compute: Compute,
     kv_type: KvType,
     limits: Limits,
@@ -40,13 +40,14 @@ pub(super) struct Worker {
 impl Worker {
     pub fn new(
         shared: Arc<Shared>,
-        transformer: Transformer,
+        transformer: impl Into<Arc<Transformer>>,
         compute: Compute,
         kv_type: KvType,
         limits: Limits,
         budget: usize,
         draft: Option<DraftSetup>,
     ) -> Self {
+        let transformer: Arc<Transformer> = transformer.into();
         let draft =
             draft.map(|setup| DraftModel::new(setup, kv_type, transformer.spec.vocab_size, limits.prefix_cache));
         let blocks = BlockManager::new(KvStore::new(&transformer.spec.cache, kv_type), budget);
@@ -179,7 +180,7 @@ impl Worker {
             }
             let (cached_tokens, job) = (sequence.cached_tokens(), &mut sequence.payload);
             job.accepted.clear();
-            let is_prompt = matches!(job.work, Work::Generate(_)) || self.transformer.spec.dimensions().is_some();
+            let is_prompt = sequence.shares_prefix || self.transformer.spec.dimensions().is_some();
             if !std::mem::replace(&mut job.is_counted, true) && is_prompt {
                 self.stats.prompt_tokens += sequence.prompt_len as u64;
                 self.stats.cached_tokens += cached_tokens as u64;

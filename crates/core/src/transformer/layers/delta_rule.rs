@@ -28,7 +28,7 @@ pub(crate) struct DeltaRuleSpec {
 }
 
 pub(crate) struct DeltaRule {
-    spec: DeltaRuleSpec,
+    pub spec: DeltaRuleSpec,
     region: StateRegion,
     /// Queries, keys and values side by side.
     qkv: Id<Linear>,

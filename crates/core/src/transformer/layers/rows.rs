@@ -2,6 +2,7 @@
 
 use std::ops::{Deref, DerefMut};
 
+use super::adapter::Adapter;
 use crate::transformer::cache::PageId;
 use crate::{Result, error};
 
@@ -24,6 +25,10 @@ pub struct BatchEntry<'a> {
     pub output_rows: usize,
     /// Whether the sequence is long enough for LongRoPE's long factors.
     pub long_rope: bool,
+    /// Changes the model for this sequence.
+    pub adapter: Option<&'a Adapter>,
+    /// The position from which tokens have type 1, as the second text of a pair does.
+    pub second_text: Option<usize>,
 }
 
 /// `[tokens, width]`. Its memory grows to the largest step and is then reused.
