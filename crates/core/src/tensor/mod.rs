@@ -14,8 +14,6 @@ mod self_check;
 mod shared_bytes;
 mod threads;
 
-#[cfg(feature = "transformer")]
-pub(crate) use attention::uniform::{Attention, HeadLayout};
 pub use attention::{
     AttentionPattern, AttentionScratch, DenseAttention, KvLayout, KvType, PAGE_TOKENS, PagedAttention, PositionBias,
     Queries, Values,

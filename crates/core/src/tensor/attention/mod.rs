@@ -8,9 +8,6 @@
 mod dense;
 mod page;
 mod pattern;
-#[cfg(feature = "transformer")]
-#[allow(dead_code)]
-pub(super) mod uniform;
 
 use std::cell::RefCell;
 use std::ops::Range;
