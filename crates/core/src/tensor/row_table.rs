@@ -67,6 +67,11 @@ impl RowTable {
         self.bytes.len()
     }
 
+    /// The rows as the file has them, for [`Self::over`].
+    pub fn stored(&self) -> &[u8] {
+        &self.bytes
+    }
+
     /// Dequantizes one row. Panics if `index` or the length of `out` is wrong.
     pub fn row(&self, index: usize, out: &mut [f32]) {
         self.dtype().dequantize(&self.bytes[index * self.row_bytes..][..self.row_bytes], out);
