@@ -93,7 +93,6 @@ describe('finding the model', () => {
     [{}, 'NOT_FOUND', /no weights/],
     [{ 'config.json': config }, 'NOT_FOUND', /no weights/],
     [{ 'model.safetensors': 'x' }, 'NOT_FOUND', /no config.json/],
-    [{ 'model.safetensors': 'x', 'config.json.txt': config }, 'NOT_FOUND', /rename it/],
     [{ 'config.json': config, 'model-00001-of-00002.safetensors': 'x' }, 'NOT_FOUND', /\.index\.json/],
     [{ 'model.gguf.crdownload': 'x' }, 'CORRUPT_FILE', /unfinished download/],
     [{ 'adapter_config.json': '{}', 'adapter_model.safetensors': 'x' }, 'UNSUPPORTED', /LoRA/],

@@ -27,11 +27,10 @@ pub(crate) fn locate(path: &Path) -> Result<Location> {
         return locate_in_folder(path);
     }
     let folder = path.parent().filter(|parent| *parent != Path::new("")).unwrap_or(Path::new("."));
-    let name = path.file_name().unwrap_or_default().to_string_lossy().to_lowercase();
     let format = Format::of(&MappedFile::open(path)?);
-    if name.ends_with(".index.json") {
+    if is_index(path) {
         in_folder(folder, Some(path.to_owned()))
-    } else if name.ends_with(".json") {
+    } else if plain_name(path).ends_with(".json") {
         Ok(Location::Folder { folder: folder.to_owned(), config: path.to_owned(), weights: weights_in(folder)? })
     } else if format == Format::Gguf {
         Ok(Location::Gguf(shard_paths(path).swap_remove(0)))
@@ -44,7 +43,7 @@ pub(crate) fn locate(path: &Path) -> Result<Location> {
 
 fn locate_in_folder(folder: &Path) -> Result<Location> {
     let weights = weights_in(folder)?;
-    if weights.is_some() && is_present(&folder.join("config.json")) {
+    if weights.is_some() && is_present(&file_in(folder, "config.json")) {
         return in_folder(folder, weights);
     }
     match only_gguf_in(folder)? {
@@ -57,32 +56,38 @@ fn locate_in_folder(folder: &Path) -> Result<Location> {
 pub(crate) fn only_gguf_in(folder: &Path) -> Result<Option<PathBuf>> {
     // An `mmproj` file is a multimodal model's image encoder.
     let mut models = files_ending(folder, &[".gguf"])?;
-    models.retain(|path| !file_name(path).to_lowercase().contains("mmproj"));
+    models.retain(|path| !plain_name(path).contains("mmproj"));
+    // What llama.cpp passes over by its name, such as the heads that draft for a model. Some models are named so too.
+    let is_companion = |path: &PathBuf| {
+        ["imatrix", "mtp-", "dflash-", "eagle3-", "dspark-"].iter().any(|mark| file_name(path).contains(mark))
+    };
+    if !models.iter().all(is_companion) {
+        models.retain(|path| !is_companion(path));
+    }
     models = models.iter().map(|path| shard_paths(path).swap_remove(0)).collect();
     models.dedup();
     only_one(folder, models)
 }
 
 fn in_folder(folder: &Path, weights: Option<PathBuf>) -> Result<Location> {
-    let (config, name) = (folder.join("config.json"), folder.display());
+    let (config, name) = (file_in(folder, "config.json"), folder.display());
     if is_present(&config) {
         return Ok(Location::Folder { folder: folder.to_owned(), config, weights });
     }
-    let has = |file: &str| is_present(&folder.join(file));
+    let has = |file: &str| is_present(&file_in(folder, file));
     ensure!(
         !has("adapter_config.json"),
         Unsupported,
         "{name} holds a LoRA adapter; merge it into its base model first"
     );
     ensure!(!has("params.json"), Unsupported, "{name} is in Meta's or Mistral's own layout; use the transformers one");
-    ensure!(!has("config.json.txt"), NotFound, "{name} has config.json.txt; rename it to config.json");
     ensure!(weights.is_none(), NotFound, "{name} has weights but no config.json");
     Err(missing_weights(folder))
 }
 
 /// The safetensors or PyTorch file of a folder, or the index of its shards.
 pub(crate) fn weights_in(folder: &Path) -> Result<Option<PathBuf>> {
-    if let Some(path) = WEIGHT_FILES.iter().map(|name| folder.join(name)).find(|path| is_present(path)) {
+    if let Some(path) = WEIGHT_FILES.iter().map(|name| file_in(folder, name)).find(|path| is_present(path)) {
         return Ok(Some(path));
     }
     // What a trainer saves beside the weights.
@@ -109,6 +114,32 @@ pub(crate) fn missing_weights(folder: &Path) -> Error {
     } else {
         error!(NotFound, "{name} has no weights: no model.safetensors, pytorch_model.bin or .gguf file")
     }
+}
+
+/// The path of a model's file `name`, also as Windows leaves it: in another case, or with `.txt` added. If there is no
+/// such file, it is the plain path.
+pub(crate) fn file_in(folder: &Path, name: &str) -> PathBuf {
+    let plain = folder.join(name);
+    if is_present(&plain) {
+        return plain;
+    }
+    let (wanted, entries) = (name.to_lowercase(), Path::new(".").join(folder).read_dir());
+    let names = entries.into_iter().flatten().flatten().map(|entry| entry.file_name());
+    let alike = names.filter(|found| {
+        found.to_string_lossy().to_lowercase().strip_prefix(&wanted).is_some_and(|rest| matches!(rest, "" | ".txt"))
+    });
+    alike.min_by_key(|found| (found.len(), found.clone())).map_or(plain, |found| folder.join(found))
+}
+
+/// A file's name without what [`file_in`] overlooks.
+fn plain_name(path: &Path) -> String {
+    let name = path.file_name().unwrap_or_default().to_string_lossy().to_lowercase();
+    name.trim_end_matches(".txt").to_owned()
+}
+
+/// Whether it is named as a list of shards.
+pub(super) fn is_index(path: &Path) -> bool {
+    plain_name(path).ends_with(".index.json")
 }
 
 /// True for a broken link too, so that its error names it.

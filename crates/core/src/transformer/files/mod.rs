@@ -12,7 +12,7 @@ mod tensor_files;
 mod text;
 
 pub use formats::Format;
-pub(crate) use locate::only_gguf_in;
+pub(crate) use locate::{file_in, only_gguf_in};
 pub(crate) use slice::Cut;
 pub use tensor_files::{TensorFiles, TensorReport};
 pub(crate) use text::excerpt;
