@@ -116,6 +116,8 @@ describe('generation_config.json', () => {
     [{ do_sample: true, temperature: 50, top_k: -1, top_p: null }, { topP: undefined }, true],
     [{ do_sample: false, temperature: 50 }, {}, false],
     [{ do_sample: false, temperature: 50 }, { doSample: true }, true],
+    [{ temperature: 50 }, {}, false],
+    [{ temperature: 50 }, { doSample: true }, true],
     [{ do_sample: false }, { temperature: 50 }, true],
   ])('%j with %j samples: %s', async (file, config, expected) => {
     expect(await isSampled(await scriptedModel(['one'], { 'generation_config.json': file }), config)).toBe(expected);

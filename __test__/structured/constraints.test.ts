@@ -42,6 +42,71 @@ describe('jsonSchema', () => {
     expect(enforced).toBeGreaterThan(80);
   });
 
+  test('any JSON as a schema gets an answer or a typed refusal', async () => {
+    const keywords = fc.constantFrom(
+      ...[
+        'type',
+        'enum',
+        'const',
+        'minimum',
+        'exclusiveMaximum',
+        'multipleOf',
+        'minLength',
+        'maxItems',
+        'pattern',
+        'format',
+      ],
+      ...[
+        'items',
+        'prefixItems',
+        'properties',
+        'patternProperties',
+        'propertyNames',
+        'required',
+        'minProperties',
+        'not',
+      ],
+      ...['additionalProperties', 'allOf', 'anyOf', 'oneOf', '$ref', '$defs', '$id', 'nullable', 'toString', 'valueOf'],
+    );
+    const leaf = fc.constantFrom(
+      null,
+      true,
+      false,
+      0,
+      1,
+      -1,
+      0.5,
+      1e300,
+      2n ** 70n,
+      '',
+      '#',
+      '#/items',
+      'string',
+      'object',
+      '(',
+      'date',
+    );
+    const { schema } = fc.letrec((tie) => ({
+      schema: fc.dictionary(keywords, tie('value'), { maxKeys: 3 }),
+      value: fc.oneof({ maxDepth: 4 }, leaf, tie('schema'), fc.array(tie('value'), { maxLength: 3 })),
+    }));
+    const chatting = await scriptedModel({ template: '{# <tool_call> <parameter= #}{{ messages[0].content }}' });
+    const outcomes = new Set();
+    const property = fc.asyncProperty(schema, async (jsonSchema) => {
+      const tools = [{ type: 'function', function: { name: 'f', parameters: { properties: { a: jsonSchema } } } }];
+      for (const config of [{ jsonSchema }, { tools, toolChoice: 'required' }]) {
+        outcomes.add(
+          await chatting.generate(ASK, { ...config, maxNewTokens: 4 }).then(
+            () => 'answer',
+            ({ code, message }) => (/panic/.test(message) ? message : code),
+          ),
+        );
+      }
+    });
+    await fc.assert(property, { seed: 3, numRuns: 500 });
+    expect(outcomes).toEqual(new Set(['answer', 'INVALID_ARGUMENT']));
+  });
+
   test('requests in one batch keep their own constraints, and equal their solo runs', async () => {
     const configs = [{ jsonSchema: SCHEMAS.tuple }, { regex: '[a-c]{9}' }, {}, { jsonSchema: SCHEMAS.anyOf }];
     const run = async (config) => (await sample({ ...config, maxNewTokens: 40 }, 1)).tokens;
@@ -95,14 +160,16 @@ describe('jsonSchema', () => {
     [{ minProperties: 2 }, /"minProperties"/],
     [{ properties: { a: {}, b: {}, c: {} }, maxProperties: 2 }, /maxProperties/],
     [{ oneOf: [{ type: 'integer' }, { type: 'number' }] }, /"oneOf"/],
-    [{ type: 'string', format: 'colour' }, /"format".*'colour'/],
     [{ pattern: '(?=a)b' }, /"pattern".*looks ahead/],
     [{ $ref: 'other.json' }, /"\$ref".*other\.json/],
     [{ $ref: '#/$defs/missing' }, /"\$ref".*missing/],
     [{ $ref: '#' }, /cannot be enforced/],
     [{ type: 'integer', minimum: 3, maximum: 2 }, /minimum/],
-    [{ type: 'text' }, /type: text/],
+    [{ type: 'text' }, /'#\/type' must be a JSON type.*'text'/],
     [{ properties: { a: 'string' } }, /'#\/properties\/a' must be a schema/],
+    [{ minimum: { toString: 1, valueOf: 1 } }, /'#\/minimum' must be a number/],
+    [{ anyOf: [{ not: {} }, { contains: {} }] }, /"contains"/],
+    [{ oneOf: [{ type: 'array' }, { contains: {} }] }, /"contains"/],
     [{ maximum: Number.NaN }, /'maximum' is NaN/],
   ])('refuses %j', async (jsonSchema, message) => {
     await expect(sample({ jsonSchema })).rejects.toEqual(refusal(message));
@@ -133,6 +200,8 @@ describe('jsonSchema', () => {
     ['nesting', nested(95, (items) => ({ type: 'array', items, minItems: 1 }), {}), /^\[\s*\[/],
     ['a chain', chain(240, (items) => ({ type: 'array', items, minItems: 1 })), /^\[\s*\[/],
     ['properties', { type: 'object', properties: wide, required: Object.keys(wide) }, /^\{\s*"0"/],
+    ['optional properties', { type: 'object', properties: { ...Array(1000).fill(SCHEMAS.boolean) } }, /^\{/],
+    ['a long integer', { enum: [1234567890123456789n] }, /^1234567890123456789$/],
     ['an enum', { enum: Array.from({ length: 5000 }, (_, index) => `v${index * 7919}`) }, /^"v\d+"$/],
     ['a count of items', { type: 'array', items: { const: 1 }, minItems: 1e15 }, /^\[\s*1/],
     ['the bounds of a double', { type: 'number', minimum: -1.7e308, maximum: 1.7e308 }, /^-?\d/],

@@ -4,7 +4,7 @@ import { bigramWeights } from '../engine/scripted-model.js';
 import { folderWith } from '../text/helpers.js';
 
 const WIDTH = 32;
-const END = '<|end|>';
+const END = '<|stop|>';
 const TURNS = '{% for m in messages %}{{ m.role }}: {{ m.content }}\n{% endfor %}assistant: ';
 
 /** Chat templates that differ only in what gives their format away. */
@@ -23,10 +23,11 @@ afterAll(() => Promise.all(models.map((model) => model.dispose())));
 
 /**
  * A Llama that says `script` and ends, unless a grammar stops it; off the script, all tokens are equally likely. Each
- * piece of the script is a token of its own, after the 256 bytes, and a control token if `control` lists it.
+ * piece of the script is a token of its own, after the 256 bytes, and a control token if `control` lists it. `words` are
+ * further tokens, and `files` go into its folder.
  */
-export async function scriptedModel({ script = [], template = TEMPLATES.plain, control = [] }) {
-  const added = [...new Set([...script, END, ...control])];
+export async function scriptedModel({ script = [], template = TEMPLATES.plain, control = [], words = [], files = {} }) {
+  const added = [...new Set([...script, END, ...control, ...words])];
   const vocabulary = 256 + added.length;
   const bytes = Array.from({ length: 256 }, (_, id) => [`<0x${id.toString(16).toUpperCase().padStart(2, '0')}>`, id]);
   const flags = { single_word: false, lstrip: false, rstrip: false, normalized: false };
@@ -48,6 +49,7 @@ export async function scriptedModel({ script = [], template = TEMPLATES.plain, c
     'tokenizer.json': tokenizer,
     'tokenizer_config.json': { eos_token: END, chat_template: template },
     'model.safetensors': bigramWeights(vocabulary, stepAfter, logit),
+    ...files,
   });
   const model = await loadModel(folder, { threads: 1 });
   models.push(model);

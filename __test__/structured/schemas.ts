@@ -40,6 +40,22 @@ export const SCHEMAS = {
   },
   'a recursive tree': object({ name: word, children: { type: 'array', items: { $ref: '#' }, maxItems: 1 } }),
   'keywords as names': object({ not: word, $ref: word, format: word, constructor: word }),
+  'what generators write': object({
+    optional: { anyOf: [{ not: {} }, word] },
+    decimal: { anyOf: [{ type: 'integer' }, { type: 'string', pattern: '^(?!^[-+.]*$)[+-]?\\d*$' }] },
+    file: { ...word, format: 'path' },
+    id: { type: 'string', format: 'uuid4' },
+    data: { type: 'string', format: 'base64', maxLength: 8 },
+    record: { type: 'object', propertyNames: { enum: ['x', 'y'] }, additionalProperties: { type: 'boolean' } },
+  }),
+  "zod's records and encodings": z.toJSONSchema(
+    z.object({
+      full: z.record(z.enum(['a', 'b']), z.boolean()),
+      some: z.partialRecord(z.enum(['a', 'b']), z.null()),
+      keyed: z.record(z.string().regex(/^k\d$/), z.boolean()),
+      data: z.base64().max(8),
+    }),
+  ),
   'any object': { type: 'object' },
   zod: z.toJSONSchema(
     z.object({
@@ -87,6 +103,9 @@ export const anySchema = fc.letrec((tie) => {
 const ajv = addFormats(
   new Ajv({ strictSchema: false, strictTypes: false, strictTuples: false, allowMatchingProperties: true }),
 );
+ajv.addFormat('path', true);
+ajv.addFormat('uuid4', /^[\da-f]{8}-[\da-f]{4}-4[\da-f]{3}-[89ab][\da-f]{3}-[\da-f]{12}$/i);
+ajv.addFormat('base64', (text) => z.base64().safeParse(text).success);
 
 /** What ajv finds wrong with `text` under `schema`, or undefined. */
 export function faultOf(schema, text) {

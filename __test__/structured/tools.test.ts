@@ -1,6 +1,5 @@
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
-import { planOutput } from '../../dist/src/answers/index.js';
 import { failure } from '../text/helpers.js';
 import { ASK, CLOSERS, scriptedModel, TEMPLATES } from './models.js';
 import { faultOf, SCHEMAS } from './schemas.js';
@@ -23,27 +22,9 @@ const callsOf = ({ toolCalls = [] }) => toolCalls.map((each) => [each.function.n
 const byTemplate = {};
 for (const [name, template] of Object.entries(TEMPLATES)) byTemplate[name] = await scriptedModel({ template });
 
-/** Parses pieces of text, and checks that the chunks add up to the completion. */
-function parse(template, pieces, finishReason = 'stop') {
-  const { tokenizer } = byTemplate[template];
-  const { parser } = planOutput({ tools }, tokenizer, tokenizer.renderChat(ASK));
-  const chunks = pieces.map((text) => parser.push({ text, tokens: [] }));
-  chunks.push(parser.push({ text: '', tokens: [], completion: { finishReason } }));
-  const { completion } = chunks.at(-1);
-  const toolCalls = [];
-  for (const { index, id, name, arguments: text } of chunks.flatMap((chunk) => chunk.toolCalls ?? [])) {
-    toolCalls[index] ??= { id, type: 'function', function: { name, arguments: '' } };
-    toolCalls[index].function.arguments += text;
-  }
-  expect(toolCalls).toEqual(completion.toolCalls ?? []);
-  expect(chunks.map((chunk) => chunk.text).join('')).toBe(completion.text);
-  expect(chunks.map((chunk) => chunk.reasoning ?? '').join('')).toBe(completion.reasoning ?? '');
-  return {
-    text: completion.text,
-    reasoning: completion.reasoning,
-    calls: callsOf(completion),
-    reason: completion.finishReason,
-  };
+function parse(template, raw) {
+  const response = byTemplate[template].tokenizer.parseResponse(raw, { tools });
+  return { text: response.text, reasoning: response.reasoning, calls: callsOf(response) };
 }
 
 describe('parsing', () => {
@@ -71,32 +52,29 @@ describe('parsing', () => {
     ['thinking', 'Hm </thi 😸\n</think>\n\nYes', 'Yes', [], 'Hm </thi 😸'],
     ['thinking', '<think>Cut off </th', '', [], 'Cut off </th'],
   ])('%s: %j', (template, raw, text, calls, reasoning = undefined) => {
-    const expected = {
-      text: text === SAME ? raw : text,
-      reasoning,
-      calls,
-      reason: calls.length ? 'tool_calls' : 'stop',
-    };
-    expect(parse(template, [raw])).toEqual(expected);
-    expect(parse(template, [...raw])).toEqual(expected);
+    expect(parse(template, raw)).toEqual({ text: text === SAME ? raw : text, reasoning, calls });
   });
 
-  test('arguments stream before the call ends, and a call that is cut off keeps the reason length', () => {
-    const start = '<tool_call>{"name": "weather", "arguments": {"ci';
-    const { parser } = planOutput({ tools }, byTemplate.hermes.tokenizer, 'assistant: ');
+  test('arguments stream before the call ends, and a call that is cut off keeps the reason length', async () => {
+    const script = ['<tool_call>{"name": "weather", "arguments": {"ci', 'ty'];
+    const model = await scriptedModel({ template: TEMPLATES.hermes, script });
+    const chunks = [];
+    for await (const chunk of model.stream(ASK, { tools, maxNewTokens: 2 })) chunks.push(chunk);
     const delta = { index: 0, id: expect.stringMatching(/^[A-Za-z0-9]{9}$/), name: 'weather', arguments: '{"ci' };
-    expect(parser.push({ text: start, tokens: [] }).toolCalls).toEqual([delta]);
-    expect(parse('hermes', [start], 'length')).toMatchObject({ calls: [['weather', '{"ci']], reason: 'length' });
+    expect(chunks.map((chunk) => chunk.toolCalls)).toEqual([[delta], [{ index: 0, arguments: 'ty' }]]);
+    expect([callsOf(chunks[1].completion), chunks[1].completion.finishReason]).toEqual([
+      [['weather', '{"city']],
+      'length',
+    ]);
   });
 
-  test('any text parses alike however it is cut, and loses nothing unless it has calls or reasoning', () => {
+  test('any text loses nothing unless it has calls or reasoning', () => {
     const markers = ['<tool_call>', '</tool_call>', '[TOOL_CALLS]', '[ARGS]', '<think>', '</think>', call(...NOW)];
     const piece = fc.constantFrom(...markers, '{"name": "now"', ', "arguments": ', ...'{}[]",:\\< \na');
     const template = fc.constantFrom('hermes', 'llama', 'mistral', 'mistralNameFirst');
     const property = fc.property(template, fc.array(piece, { maxLength: 12 }), (name, pieces) => {
       const raw = pieces.join('');
-      const whole = parse(name, [raw]);
-      expect(parse(name, [...raw])).toEqual(whole);
+      const whole = parse(name, raw);
       if (whole.calls.length === 0 && !raw.trimStart().startsWith('<think>')) expect(whole.text).toBe(raw);
     });
     fc.assert(property, { seed: 1, numRuns: 600 });

@@ -192,13 +192,11 @@ describe("OpenAI's message shapes", () => {
   });
 });
 
-test('Jinja and the hub client load only when they are used', () => {
+test('the hub client and the command load only when they are used', () => {
   const script = `require('tokenloom').loadTokenizer(process.argv[1]).then((tokenizer) => {
-    const loaded = () => Object.keys(require.cache).filter((path) => /jinja|src.(hub|cli)|commander/.test(path)).length;
-    tokenizer.encode('a');
-    const before = loaded();
     tokenizer.renderChat([{ role: 'user', content: 'a' }]);
-    console.log(before + ' ' + loaded());
+    console.log(Object.keys(require.cache).filter((path) => /src.(hub|cli|tokenizer)|commander/.test(path)).length);
   })`;
-  expect(execFileSync(process.execPath, ['-e', script, fixture('llama3')], { encoding: 'utf8' })).toBe('0 1\n');
+  // The one that is loaded is the tokenizer's.
+  expect(execFileSync(process.execPath, ['-e', script, fixture('llama3')], { encoding: 'utf8' })).toBe('1\n');
 });

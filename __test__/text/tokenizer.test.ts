@@ -11,6 +11,9 @@ const bytesOf = (name) => readFileSync(fixture(name));
 const idsOf = (name, text) => EXPECTED[name].find((entry) => entry.text === text).ids;
 const SAMPLE = 'Hello world, hello World!';
 
+const MORE = Object.entries(readFixture('../vocabularies/tokenizers.json'));
+for (const [name, results] of MORE) EXPECTED[`../vocabularies/${name}`] = results;
+
 test.each(Object.keys(EXPECTED))('%s encodes and decodes as the reference does', async (name) => {
   const tokenizer = await loadTokenizer(fixture(name));
   const actual = EXPECTED[name].map(({ text, ids }) => ({
@@ -149,6 +152,44 @@ describe('files as people save them', () => {
     const [base, name] = file.split('/');
     const folder = folderWith({ [name]: bytesOf(file).subarray(0, 2000) }, base);
     await expect(loadTokenizer(folder)).rejects.toEqual(failure('CORRUPT_FILE', /cut off/));
+  });
+
+  const half = (file) => bytesOf(file).subarray(0, bytesOf(file).indexOf('\n', bytesOf(file).length / 2) + 1);
+  const zeroed = (file) => Buffer.concat([half(file)], bytesOf(file).length);
+  test.each([
+    ['bert/vocab.txt', half, /vocab\.txt.*cut off/],
+    ['bert/vocab.txt', zeroed, /vocab\.txt.*zeros/],
+    ['gpt2-merges/merges.txt', half, /merges\.txt.*cut off/],
+    ['gpt2-merges/merges.txt', zeroed, /merges\.txt.*zeros/],
+    ['llama3/tokenizer.json', zeroed, /tokenizer\.json/],
+    ['llama2/tokenizer.model', zeroed, /tokenizer\.model/],
+    ['llama3/chat_template.jinja', zeroed, /chat_template\.jinja.*zeros/],
+    ['llama3/chat_template.jinja', () => Buffer.alloc(200), /chat_template\.jinja.*zeros/],
+    ['llama3/chat_template.jinja', () => '../../blobs/0a1b2c', /chat_template\.jinja.*link/],
+  ])('an unfinished download of %s is named (%#)', async (file, damage, message) => {
+    const [base, name] = file.split('/');
+    const config = { vocab_size: bytesOf('bert/vocab.txt').toString().split('\n').length - 1 };
+    const folder = folderWith({ [name]: damage(file), 'config.json': config }, base);
+    await expect(loadTokenizer(folder)).rejects.toEqual(failure('CORRUPT_FILE', message));
+  });
+
+  test('a vocabulary that lacks only its end, and a template that is cut off, are named too', async () => {
+    const warn = vi.spyOn(process, 'emitWarning').mockImplementation(() => {});
+    const whole = bytesOf('bert/vocab.txt').toString();
+    await loadTokenizer(
+      folderWith(
+        { 'vocab.txt': whole.slice(0, -11), 'config.json': { vocab_size: whole.split('\n').length - 1 } },
+        'bert',
+      ),
+    );
+    expect(warn.mock.calls).toEqual([[expect.stringMatching(/vocab\.txt.*may be cut off/), 'TokenloomWarning']]);
+    warn.mockRestore();
+    const cutOff = await loadTokenizer(
+      folderWith({ 'chat_template.jinja': half('llama3/chat_template.jinja') }, 'llama3'),
+    );
+    expect(() => cutOff.renderChat([{ role: 'user', content: 'a' }])).toThrow(
+      failure('INVALID_ARGUMENT', /chat_template\.jinja is not valid/),
+    );
   });
 
   test('a file, a file URL, a quoted path, ~, and a folder with one GGUF file', async () => {

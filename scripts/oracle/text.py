@@ -1,10 +1,8 @@
 """Writes __test__/fixtures/text: tiny tokenizers in every format, and what the references make of texts and chats.
 
-It reads the published templates from TOKENLOOM_TEST_DATA and the real GGUF files from TOKENLOOM_REAL_MODELS.
-Of those templates' output it keeps only hashes.
+It reads the real GGUF files from TOKENLOOM_REAL_MODELS.
 """
 
-import hashlib
 import io
 import json
 import os
@@ -272,18 +270,6 @@ def chats():
     chat = {"messages": [say("user", "\n\n a <b> [c]"), say("assistant", "d\n")], "templateArgs": DATA}
     cases = {name: {"template": source, **render(reference, source, chat)} for name, source in TEMPLATES.items()}
     write_json(OUT / "templates.json", {"now": NOW.isoformat(), **chat, "cases": cases})
-
-    def digest(source, chat):
-        try:
-            text, ids = render(reference, source, chat).values()
-        except Exception as error:
-            return {"error": str(error)}
-        hashed = lambda text: hashlib.sha256(text.encode()).hexdigest()[:16]
-        return {"text": hashed(text), "ids": hashed(",".join(map(str, ids)))}
-
-    files = sorted((Path(os.environ["TOKENLOOM_TEST_DATA"]) / "templates").glob("*.jinja"))
-    hashes = {file.name: {name: digest(file.read_text(), chat) for name, chat in CHATS.items()} for file in files}
-    write_json(OUT / "published-templates.json", {"now": NOW.isoformat(), "chats": CHATS, "hashes": hashes})
 
 
 def real_vocabularies():

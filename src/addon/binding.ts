@@ -16,6 +16,18 @@ export declare class NativeCache {
   dispose(): void
 }
 
+/** A handle to a [`Conversation`]. */
+export declare class NativeConversation {
+  /** See [`Conversation::text`]. */
+  text(): string
+  /** The ids of a prompt of any number of tokens. */
+  encode(): Uint32Array
+  /** Resolves to what [`Conversation::encode`] gives. */
+  encodeAsync(maxTokens: number): Promise<Uint32Array>
+  /** See [`Conversation::parse_response`]. */
+  parseResponse(text: string): NativeAnswer
+}
+
 /** An [`EmbeddingCall`], which is cancelled if this is collected. */
 export declare class NativeEmbeddingCall {
   /** Resolves to the vectors of these texts. */
@@ -125,8 +137,8 @@ export declare class NativeModel {
   stats(): NativeStats
   /** Closes the engine at once, and resolves when its memory is freed. */
   dispose(): Promise<undefined>
-  /** See [`Engine::submit`]. `mode` is `generate`, `stream`, or `submit`, which also reports that it is queued. */
-  submit(prompt: NativePrompt, options: NativeGenerationOptions, mode: string, events: NativeEvents, id: number): NativeRequest
+  /** See [`Engine::submit`]. `generate` gets one chunk. Only `submit`, or a request with warnings, is told that it is queued. */
+  submit(input: string | Uint32Array | NativeConversation, options: NativeGenerationOptions, adapter: NativeAdapter | undefined | null, mode: 'generate' | 'stream' | 'submit', events: NativeEvents, id: number): NativeRequest
 }
 
 /** A [`RequestHandle`]. The request is cancelled if this is collected. */
@@ -141,24 +153,26 @@ export declare class NativeRequest {
 export declare class NativeTokenizer {
   /** See [`Tokenizer::encode`]. */
   encode(text: string, addSpecial: boolean): Uint32Array
-  /** The ids of a prompt of any number of tokens. */
-  encodePrompt(prompt: NativePrompt): Uint32Array
-  /** Resolves to the ids of a prompt. See [`Tokenizer::encode_prompt`]. */
-  encodePromptAsync(prompt: NativePrompt, maxTokens: number): object
+  /** Resolves to the ids of a text. See [`Tokenizer::encode_prompt`], which always adds the special tokens. */
+  encodeAsync(text: string, addSpecial: boolean, maxTokens: number): Promise<Uint32Array>
   /** See [`Tokenizer::decode`]. */
   decode(ids: Uint32Array, skipSpecial: boolean): string
+  /** Resolves to what [`Tokenizer::decode`] gives. */
+  decodeAsync(ids: Uint32Array, skipSpecial: boolean): Promise<string>
+  /** See [`Conversation::from_json`]. */
+  conversation(json: string): NativeConversation
   /** See [`Tokenizer::token_bytes`]. */
   tokenBytes(id: number): Uint8Array
   /** See [`Tokenizer::token_id`]. */
   tokenId(piece: string): number | null
   /** See [`Tokenizer::is_control`]. */
   isControl(id: number): boolean
-  /** See [`Tokenizer::control_tokens`]. */
-  controlTokens(): Array<string>
   /** See [`Tokenizer::vocab_size`]. */
   vocabSize(): number
-  /** [`Tokenizer::chat`], as JSON. */
-  chatSettings(): string
+  /** The source of the template for a conversation with or without tools. */
+  chatTemplate(withTools: boolean): string | null
+  /** See [`Tokenizer::warnings`]. */
+  warnings(): Array<string>
 }
 
 /** Self-attention with its projections. */
@@ -234,12 +248,27 @@ export interface NativeAlternative {
   logprob: number
 }
 
+/** An [`Answer`]. */
+export interface NativeAnswer {
+  text: string
+  reasoning: string
+  toolCalls: Array<NativeCallPiece>
+}
+
 /** The facade's `attention` option. */
 export interface NativeAttention {
   window?: number
   sinks?: number
   blockSize?: number
   blocks?: number
+}
+
+/** A [`CallPiece`]. */
+export interface NativeCallPiece {
+  index: number
+  id?: string
+  name?: string
+  arguments: string
 }
 
 /** A copy of the CSR view. */
@@ -268,11 +297,16 @@ export interface NativeEmbeddings {
   tokens: Uint32Array
 }
 
-/** An [`Event`], or the progress of a load. `src/model/addon.ts` says which fields each kind has. */
+/** An [`Event`], or the progress of a load. `src/generation/events.ts` says which fields each kind has. */
 export interface NativeEvent {
   id: number
   kind: string
   text?: string
+  reasoning?: string
+  toolCalls?: Array<NativeCallPiece>
+  stop?: string
+  promptTokens?: number
+  warnings?: Array<string>
   tokens?: Array<number>
   logprobs?: Array<NativeLogprob>
   summary?: NativeSummary
@@ -283,9 +317,11 @@ export interface NativeEvent {
   total?: number
 }
 
-/** A [`Request`] without its prompt. The facade has checked the numbers and filled in the defaults. */
+/** A [`Request`] without its input. The facade has checked the numbers and filled in the defaults. */
 export interface NativeGenerationOptions {
   maxNewTokens?: number
+  minNewTokens: number
+  maxReasoningTokens?: number
   temperature: number
   topK: number
   topP: number
@@ -293,23 +329,27 @@ export interface NativeGenerationOptions {
   repetitionPenalty: number
   presencePenalty: number
   frequencyPenalty: number
-  biasedTokens: Array<number>
-  biases: Array<number>
+  biasedTokens: Uint32Array
+  biases: Float32Array
+  allowedTokens?: Uint32Array
+  bannedFirst: Uint32Array
+  bannedRuns: readonly (readonly number[])[]
+  badWords: Array<string>
+  noRepeatNgramSize: number
   seed?: number
   logprobs?: number
-  stop: Array<string>
+  stop: readonly string[]
+  includeStop: boolean
+  stopTokens: Uint32Array
   ignoreEos: boolean
   speculate: boolean
-  grammar?: NativeGrammar
   keepControl: boolean
-}
-
-/** A [`GrammarSpec`]. */
-export interface NativeGrammar {
-  /** `jsonSchema`, `regex` or `lark`. */
-  kind: string
-  /** The grammar's text. */
-  source: string
+  jsonSchema?: string
+  regex?: string
+  toolMode: 'auto' | 'none' | 'required' | 'named'
+  /** The tools that may be called, if not all may. */
+  toolNames?: Array<string>
+  isSingleCall: boolean
 }
 
 /** What a graph transformer is, and where it runs. */
@@ -405,16 +445,6 @@ export interface NativePath {
   distance: number
 }
 
-/** A [`Prompt`]: `ids`, or else `text`. */
-export interface NativePrompt {
-  /** Plain text, or a rendered conversation if there is a `marker`. */
-  text?: string
-  /** The character that marks users' text in a conversation, or an empty string if none was needed. */
-  marker?: string
-  /** Token ids. */
-  ids?: Uint32Array
-}
-
 /** The arguments of [`RotaryEmbedding::new`]. */
 export interface NativeRope {
   /** The width of a head. */
@@ -438,10 +468,11 @@ export interface NativeStats {
 
 /** A [`Summary`]. */
 export interface NativeSummary {
-  reason: string
+  reason: 'stop' | 'tool_calls' | 'length' | 'cancelled'
   promptTokens: number
   cachedTokens: number
   completionTokens: number
+  reasoningTokens: number
   firstTokenMs: number
   totalMs: number
   tokensPerSecond: number
@@ -459,7 +490,7 @@ export interface NodeValues {
 export declare function normLayer(centre: boolean, weight: RawTensor, bias: RawTensor | undefined | null, eps: number): NativeLayer
 
 /** Resolves to the tokenizer of a folder or file. */
-export declare function openTokenizer(path: string): object
+export declare function openTokenizer(path: string): Promise<NativeTokenizer>
 
 /** Packs an `[in, out]` matrix in f32, `int8` or `int4`. */
 export declare function packMatrix(tensor: RawTensor, quantize?: string | undefined | null): NativeMatrix

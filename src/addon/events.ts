@@ -1,6 +1,6 @@
 import { setInterval } from 'node:timers';
-import type { ModelAddon, NativeEvent, NativeEvents } from '../model/addon.js';
-import { native } from './index.js';
+import type { NativeEvent } from '../generation/events.js';
+import { type NativeEvents, native } from './index.js';
 
 /** Where native code sends the news of one request or load. */
 export interface Address {
@@ -14,12 +14,12 @@ let lastId = 0;
 
 /** Hands out the events that have arrived. */
 export function deliverEvents(): void {
-  for (const event of events?.take() ?? []) receivers.get(event.id)?.(event);
+  for (const event of events?.take() ?? []) receivers.get(event.id)?.(event as NativeEvent);
 }
 
 /** Opens an address. `receive` must not throw. It stays reachable, with all that it refers to, until {@link close}. */
 export function listen(receive: (event: NativeEvent) => void): Address {
-  events ??= new (native<ModelAddon>().NativeEvents)(deliverEvents);
+  events ??= new (native().NativeEvents)(deliverEvents);
   receivers.set(++lastId, receive);
   return { events, id: lastId };
 }

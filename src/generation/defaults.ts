@@ -1,12 +1,10 @@
-import type { OutputPlan } from '../answers/index.js';
-import { invalidArgument } from '../errors/index.js';
-import { isRecord } from '../errors/validate.js';
-import type { NativeGenerationOptions } from '../model/addon.js';
+import { isRecord, show } from '../errors/validate.js';
 import { checkGenerationConfig } from './options.js';
 import type { GenerationConfig } from './types.js';
 
 const CHECKPOINT_FIELDS = {
   max_new_tokens: 'maxNewTokens',
+  min_new_tokens: 'minNewTokens',
   do_sample: 'doSample',
   temperature: 'temperature',
   top_k: 'topK',
@@ -15,65 +13,70 @@ const CHECKPOINT_FIELDS = {
   repetition_penalty: 'repetitionPenalty',
   presence_penalty: 'presencePenalty',
   frequency_penalty: 'frequencyPenalty',
+  no_repeat_ngram_size: 'noRepeatNgramSize',
+  bad_words_ids: 'badWords',
+  suppress_tokens: 'suppressTokens',
+  begin_suppress_tokens: 'beginSuppressTokens',
   stop_strings: 'stop',
 } as const;
 
-/** The settings in a `generation_config.json`. A wrong one is no reason to refuse the model, so it gets a warning. */
+/** Settings of transformers and llama.cpp that change answers and are not followed, with the values that do nothing. */
+const UNFOLLOWED: Record<string, unknown> = {
+  min_length: 0,
+  num_beams: 1,
+  typical_p: 1,
+  top_h: null,
+  epsilon_cutoff: 0,
+  eta_cutoff: 0,
+  penalty_alpha: 0,
+  guidance_scale: 1,
+  encoder_repetition_penalty: 1,
+  encoder_no_repeat_ngram_size: 0,
+  sequence_bias: null,
+  forced_bos_token_id: null,
+  forced_eos_token_id: null,
+  force_words_ids: null,
+  exponential_decay_length_penalty: null,
+  dola_layers: null,
+  watermarking_config: null,
+  max_time: null,
+  mirostat: 0,
+  xtc_probability: 0,
+  penalty_last_n: -1,
+  sequence: null,
+};
+
+function settingOf(file: Record<string, unknown>, field: string): unknown {
+  const value = file[field];
+  // Some checkpoints turn top-k off as vLLM does.
+  if (field === 'top_k' && value === -1) return 0;
+  if (field !== 'bad_words_ids' || !Array.isArray(value)) return value;
+  // As in transformers, the end token cannot be a bad word.
+  const ends = [file.eos_token_id].flat();
+  return value.filter((word) => !(Array.isArray(word) && word.length === 1 && ends.includes(word[0])));
+}
+
+/**
+ * A checkpoint's settings, which the core gives in the names of `generation_config.json`. One that is wrong or cannot be
+ * followed is no reason to refuse the model, so it gets a warning.
+ */
 export function checkpointDefaults(file: unknown): GenerationConfig {
   const defaults: GenerationConfig = {};
   if (!isRecord(file)) return defaults;
+  const ignore = (field: string, reason: string) =>
+    process.emitWarning(
+      `${field} in ${file._origin ?? 'generation_config.json'} is ignored: ${reason}`,
+      'TokenloomWarning',
+    );
   for (const [field, option] of Object.entries(CHECKPOINT_FIELDS)) {
-    // Some checkpoints turn top-k off as vLLM does.
-    const value = field === 'top_k' && file[field] === -1 ? 0 : file[field];
     try {
-      Object.assign(defaults, checkGenerationConfig({ [option]: value }));
+      Object.assign(defaults, checkGenerationConfig({ [option]: settingOf(file, field) }));
     } catch (error) {
-      const message = `${field} in generation_config.json is ignored: ${(error as Error).message}`;
-      process.emitWarning(message, 'TokenloomWarning');
+      ignore(field, (error as Error).message);
     }
   }
-  return defaults;
-}
-
-/** The caller's word on sampling, by either option, beats the checkpoint's. */
-function temperatureOf(config: GenerationConfig, defaults: GenerationConfig): number {
-  if (config.doSample === false) return 0;
-  if (config.temperature !== undefined) return config.temperature;
-  if (config.doSample) return defaults.temperature || 1;
-  return defaults.doSample === false ? 0 : (defaults.temperature ?? (defaults.doSample ? 1 : 0));
-}
-
-/** What the engine needs of a checked `config`, with its gaps filled. */
-export function engineOptions(
-  config: GenerationConfig,
-  defaults: GenerationConfig,
-  { grammar, keepControl }: OutputPlan,
-  vocabSize: number,
-): NativeGenerationOptions {
-  const merged = { ...defaults, ...config };
-  const { stop = [], logitBias = {} } = merged;
-  const biasedTokens = Object.keys(logitBias).map(Number);
-  const outside = biasedTokens.find((id) => id < 0 || id >= vocabSize);
-  if (outside !== undefined) {
-    throw invalidArgument(`token id ${outside} in logitBias is outside the vocabulary of ${vocabSize}`);
+  for (const [field, neutral] of Object.entries(UNFOLLOWED)) {
+    if ((file[field] ?? neutral) !== neutral) ignore(field, `it is ${show(file[field])}, and is not implemented`);
   }
-  return {
-    maxNewTokens: merged.maxNewTokens,
-    temperature: temperatureOf(config, defaults),
-    topK: merged.topK ?? 0,
-    topP: merged.topP ?? 1,
-    minP: merged.minP ?? 0,
-    repetitionPenalty: merged.repetitionPenalty ?? 1,
-    presencePenalty: merged.presencePenalty ?? 0,
-    frequencyPenalty: merged.frequencyPenalty ?? 0,
-    biasedTokens,
-    biases: Object.values(logitBias),
-    seed: merged.seed,
-    logprobs: merged.logprobs,
-    stop: typeof stop === 'string' ? [stop] : stop,
-    ignoreEos: merged.ignoreEos ?? false,
-    speculate: merged.speculate ?? true,
-    grammar,
-    keepControl,
-  };
+  return defaults;
 }

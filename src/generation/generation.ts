@@ -1,12 +1,14 @@
 import { clearTimeout, setTimeout } from 'node:timers';
 import { type Address, close, listen, startWaiting, stopWaiting } from '../addon/events.js';
-import type { OutputParser } from '../answers/index.js';
+import type { NativeRequest } from '../addon/index.js';
 import { errorFor } from '../errors/index.js';
 import { onAbort } from '../model/abort.js';
-import type { ChunkEvent, NativeEvent, NativeRequest, NativeSummary } from '../model/addon.js';
 import type { Model } from '../model/types.js';
+import { parseAnswer, type StandardSchema } from '../schemas/standard.js';
+import { Answer, countsOf } from './answer.js';
 import { publishEnd, publishStart, type RequestEndMessage } from './diagnostics.js';
-import type { Chunk, Completion, TokenLogprob } from './types.js';
+import type { NativeEvent } from './events.js';
+import type { Chunk, Completion } from './types.js';
 
 /** The engine hears of the reader's progress in lots of this many tokens: a quarter of those it may run ahead. */
 const TOKENS_PER_REPORT = 16;
@@ -20,16 +22,22 @@ export interface GenerationSetup {
   open: Set<Generation>;
   submit: (address: Address) => NativeRequest;
   signal?: AbortSignal;
-  parser?: OutputParser;
+  /** Gives the completion its parsed value. */
+  schema?: StandardSchema;
   wantsLogprobs: boolean;
+  /** Those that are known already. */
+  warnings: string[];
+  /** Hears of each warning about the request's settings. */
+  onWarning: (warning: string) => void;
 }
 
 /** One request, from its submission until its reader has had the last chunk or an error. */
 export class Generation {
   /** Known once the request is queued. */
-  warnings: string[] = [];
+  readonly warnings: string[] = [];
   promptTokens = 0;
   readonly #setup: GenerationSetup;
+  readonly #answer: Answer;
   readonly #address: Address;
   readonly #stopWatching: () => void;
   /** Set while the engine has the request. */
@@ -39,7 +47,6 @@ export class Generation {
   #failure: { error: unknown } | undefined;
   #unread: Chunk[] = [];
   #unreportedTokens = 0;
-  #answer = { text: '', tokens: [] as number[], logprobs: [] as TokenLogprob[] };
   #news: Promise<void> | undefined;
   #announceNews: (() => void) | undefined;
 
@@ -47,6 +54,8 @@ export class Generation {
   constructor(setup: GenerationSetup) {
     const { model, open, submit, signal } = setup;
     this.#setup = setup;
+    this.#answer = new Answer(setup.wantsLogprobs);
+    this.#warn(setup.warnings);
     this.#address = listen((event) => this.#receive(event));
     publishStart({ id: this.#address.id, model });
     try {
@@ -72,6 +81,7 @@ export class Generation {
       const chunk = this.#unread.shift();
       if (chunk) {
         this.#noteRead(chunk);
+        if (chunk.completion && this.#setup.schema) await this.#parse(chunk.completion, this.#setup.schema);
         return chunk;
       }
       if (this.#failure) {
@@ -139,11 +149,14 @@ export class Generation {
   #receive(event: NativeEvent): void {
     if (event.kind === 'queued') {
       this.#isQueued = true;
+      this.promptTokens = event.promptTokens;
+      this.#warn(event.warnings);
     } else if (event.kind === 'failed') {
       this.#failure ??= { error: errorFor(event.code, event.text) };
       this.#end({ finishReason: 'error', error: this.#failure.error });
     } else if (event.kind === 'chunk') {
-      const chunk = this.#isClosed || this.#failure ? undefined : this.#accept(event);
+      const chunk = this.#isClosed || this.#failure ? undefined : this.#answer.add(event, this.warnings);
+      if (chunk) this.#unread.push(chunk);
       if (event.summary) {
         const finishReason = chunk?.completion?.finishReason ?? 'cancelled';
         this.#end({ finishReason, ...countsOf(event.summary), ...this.#failure });
@@ -152,27 +165,17 @@ export class Generation {
     this.#wake();
   }
 
-  #accept({ text, tokens, logprobs = [], summary }: ChunkEvent): Chunk | undefined {
-    const { parser, wantsLogprobs } = this.#setup;
-    const answer = this.#answer;
-    answer.text += text;
-    for (const token of tokens) answer.tokens.push(token);
-    for (const entry of logprobs) answer.logprobs.push(entry);
+  #warn(warnings: string[]): void {
+    this.warnings.push(...warnings);
+    for (const warning of warnings) this.#setup.onWarning(warning);
+  }
 
-    let chunk: Chunk = wantsLogprobs ? { text, tokens, logprobs } : { text, tokens };
-    if (summary) {
-      const finishReason = summary.reason === 'stop' ? 'stop' : 'length';
-      chunk.completion = { text: answer.text, tokens: answer.tokens, finishReason, ...countsOf(summary) };
-      if (wantsLogprobs) chunk.completion.logprobs = answer.logprobs;
-    }
-    try {
-      chunk = parser?.push(chunk) ?? chunk;
-    } catch (error) {
-      this.interrupt(errorFor('INTERNAL', `internal error, please report it: ${error}`));
-      return undefined;
-    }
-    this.#unread.push(chunk);
-    return chunk;
+  /** No grammar can follow a schema's own code, so an answer may still fail it. The text is kept either way. */
+  async #parse(completion: Completion, schema: StandardSchema): Promise<void> {
+    if (completion.finishReason !== 'stop') return;
+    const result = await parseAnswer(schema, completion.text);
+    if ('value' in result) completion.parsed = result.value;
+    else completion.warnings = [...this.warnings, `the answer does not fit jsonSchema: ${result.fault}`];
   }
 
   /** The engine has nothing more to say. */
@@ -181,12 +184,4 @@ export class Generation {
     close(this.#address);
     publishEnd({ id: this.#address.id, model: this.#setup.model, ...outcome });
   }
-}
-
-function countsOf(summary: NativeSummary): Pick<Completion, 'usage' | 'timing'> {
-  const { promptTokens, cachedTokens, completionTokens, firstTokenMs, totalMs, tokensPerSecond } = summary;
-  return {
-    usage: { promptTokens, cachedTokens, completionTokens },
-    timing: { firstTokenMs, totalMs, tokensPerSecond },
-  };
 }

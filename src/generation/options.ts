@@ -19,6 +19,8 @@ import type { GenerationConfig } from './types.js';
 const MAX_FACTOR = 1e9;
 const MAX_LOGPROBS = 1024;
 const MAX_BAD_WORDS = 10_000;
+const MAX_RUN = 32;
+const MAX_NGRAM = 256;
 
 /** For options that their own modules check. */
 const checkedLater: Check = () => {};
@@ -31,10 +33,11 @@ function logitBias(name: string, value: unknown): void {
   }
 }
 
-const isIds = (value: unknown) =>
-  Array.isArray(value) && Array.from(value).every((id) => Number.isInteger(id) && id >= 0 && id < 2 ** 32);
+const isId = (id: unknown) => typeof id === 'number' && id === id >>> 0;
+const isIds = (value: unknown) => Array.isArray(value) && value.findIndex((id) => !isId(id)) < 0;
 const ids = kind('an array of token ids', isIds);
-const isWord = (value: unknown) => isText(value) || (isIds(value) && (value as number[]).length > 0);
+const isWord = (value: unknown) =>
+  isText(value) || (Array.isArray(value) && value.length > 0 && value.length <= MAX_RUN && isIds(value));
 
 const GENERATION_CHECKS: Checks<GenerationConfig> = {
   maxNewTokens: integer(0),
@@ -49,11 +52,13 @@ const GENERATION_CHECKS: Checks<GenerationConfig> = {
   presencePenalty: number(-MAX_FACTOR, MAX_FACTOR),
   frequencyPenalty: number(-MAX_FACTOR, MAX_FACTOR),
   logitBias,
-  noRepeatNgramSize: integer(0),
+  noRepeatNgramSize: integer(0, MAX_NGRAM),
   badWords: kind(
-    `an array of up to ${MAX_BAD_WORDS} strings or arrays of token ids, none of them empty`,
+    `an array of up to ${MAX_BAD_WORDS} strings or arrays of up to ${MAX_RUN} token ids, none of them empty`,
     (value) => Array.isArray(value) && value.length <= MAX_BAD_WORDS && Array.from(value).every(isWord),
   ),
+  suppressTokens: ids,
+  beginSuppressTokens: ids,
   allowedTokens: ids,
   seed,
   stop: kind(
@@ -66,10 +71,11 @@ const GENERATION_CHECKS: Checks<GenerationConfig> = {
   ignoreEos: flag,
   logprobs: integer(0, MAX_LOGPROBS),
   jsonSchema: checkedLater,
-  regex: checkedLater,
+  regex: kind('a string', (value) => typeof value === 'string'),
   ...CHAT_CHECKS,
   toolChoice: checkedLater,
   parallelToolCalls: flag,
+  adapter: checkedLater,
   speculate: flag,
   signal,
 };

@@ -1,11 +1,12 @@
 import type { PreparedChat } from '../chat/prepared.js';
 import type { ChatOptions, InputMessage, ToolCall, ToolChoice } from '../chat/types.js';
+import type { Adapter } from '../model/types.js';
 import type { StandardSchema } from '../schemas/standard.js';
 
 /** A prompt: text, token ids, or chat messages in OpenAI's shape. */
 export type Input = string | readonly number[] | Uint32Array | readonly InputMessage[] | PreparedChat;
 
-/** How to generate. Unset fields come from the checkpoint's `generation_config.json`, then from these defaults. */
+/** How to generate. Unset fields come from the checkpoint's own settings, then from these defaults. */
 export interface GenerationConfig<Parsed = unknown> extends ChatOptions {
   /** Default: until the end token or a full context. */
   maxNewTokens?: number;
@@ -35,6 +36,10 @@ export interface GenerationConfig<Parsed = unknown> extends ChatOptions {
   noRepeatNgramSize?: number;
   /** Words, or runs of token ids, that the answer never completes. */
   badWords?: readonly (string | readonly number[])[];
+  /** Token ids that are never chosen. */
+  suppressTokens?: readonly number[];
+  /** Token ids that may not begin the answer. */
+  beginSuppressTokens?: readonly number[];
   /** The only token ids that may be chosen. */
   allowedTokens?: readonly number[];
   /** The same seed gives the same samples, whatever else the model is doing. Default: random. */
@@ -59,6 +64,8 @@ export interface GenerationConfig<Parsed = unknown> extends ChatOptions {
   toolChoice?: ToolChoice;
   /** `false` ends the answer after its first call. */
   parallelToolCalls?: boolean;
+  /** A LoRA adapter from this model's `loadAdapter`. */
+  adapter?: Adapter;
   /** Drafts tokens from the context and verifies them in one pass. It never changes the output. Default: true. */
   speculate?: boolean;
   /** Cancels the request, which then rejects with `signal.reason`. */
@@ -110,6 +117,8 @@ export interface Usage {
   /** The prompt tokens that came from the prefix cache. */
   cachedTokens: number;
   completionTokens: number;
+  /** The completion tokens that are reasoning, if any are. */
+  reasoningTokens?: number;
 }
 
 /** The timing of a request, counted from its submission. */
@@ -126,12 +135,14 @@ export interface Completion<Parsed = unknown> {
   /** New tokens only, without the end token that stopped them. */
   tokens: number[];
   finishReason: FinishReason;
+  /** The stop string that ended the answer, if one did. */
+  stopSequence?: string;
   /** One entry for each of `tokens`, if `logprobs` was set. */
   logprobs?: TokenLogprob[];
   toolCalls?: ToolCall[];
   /** The model's reasoning, which `text` leaves out. */
   reasoning?: string;
-  /** What a Standard Schema in `jsonSchema` made of `text`. Absent if the answer was cut off, or calls tools. */
+  /** What a Standard Schema in `jsonSchema` made of `text`. Absent if it was cut off, calls tools, or fails a refinement. */
   parsed?: Parsed;
   /** The settings of the request that had no effect, and why. */
   warnings?: string[];

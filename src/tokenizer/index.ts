@@ -1,26 +1,14 @@
-import { awaitNative, callNative, native } from '../addon/index.js';
-import { PreparedChat } from '../chat/prepared.js';
-import { ChatRenderer, type ChatSettings } from '../chat/renderer.js';
-import type { ChatOptions, InputMessage } from '../chat/types.js';
+import { awaitNative, callNative, type NativeTokenizer, native } from '../addon/index.js';
+import { joinCalls } from '../chat/calls.js';
+import { PreparedChat, tokenLimit } from '../chat/prepared.js';
+import type { ChatOptions, InputMessage, ParsedResponse } from '../chat/types.js';
 import { invalidArgument } from '../errors/index.js';
 import { checkChoice, checkInteger, checkOptionNames, show } from '../errors/validate.js';
 import { resolveSource, type SourceOptions } from '../load/source.js';
 
-/** A prompt as the addon takes it: ids, plain text, or a conversation in which `marker` marks users' text. @internal */
-export type NativePrompt = { ids: Uint32Array } | { text: string; marker?: string };
-
-/** The addon's tokenizer. @internal */
-export interface NativeTokenizer {
-  encode(text: string, addSpecial: boolean): Uint32Array;
-  encodePrompt(prompt: NativePrompt): Uint32Array;
-  encodePromptAsync(prompt: NativePrompt, maxTokens: number): Promise<Uint32Array>;
-  decode(ids: Uint32Array, skipSpecial: boolean): string;
-  tokenBytes(id: number): Uint8Array;
-  tokenId(piece: string): number | null;
-  isControl(id: number): boolean;
-  controlTokens(): string[];
-  vocabSize(): number;
-  chatSettings(): string;
+function checkText(text: unknown): string {
+  if (typeof text !== 'string') throw invalidArgument(`text must be a string, got ${show(text)}`);
+  return text;
 }
 
 function checkFlag(options: Record<string, unknown>, name: string, fallback: boolean): boolean {
@@ -32,11 +20,11 @@ function checkFlag(options: Record<string, unknown>, name: string, fallback: boo
 export class Tokenizer {
   /** @internal */
   readonly native: NativeTokenizer;
-  #renderer: ChatRenderer | undefined;
 
   /** @internal */
   constructor(nativeTokenizer: NativeTokenizer) {
     this.native = nativeTokenizer;
+    for (const warning of nativeTokenizer.warnings()) process.emitWarning(warning, 'TokenloomWarning');
   }
 
   /** One more than the largest token id. */
@@ -49,46 +37,48 @@ export class Tokenizer {
    * A control token spelled out in the text becomes that token: pass untrusted text as a message.
    */
   encode(text: string, options: { addSpecialTokens?: boolean } = {}): number[] {
-    if (typeof text !== 'string') throw invalidArgument(`text must be a string, got ${show(text)}`);
     const addSpecial = checkFlag(options, 'addSpecialTokens', true);
-    return Array.from(callNative(() => this.native.encode(text, addSpecial)));
+    return Array.from(callNative(() => this.native.encode(checkText(text), addSpecial)));
   }
 
   /** The text of some ids. `skipSpecialTokens` (default false) leaves control tokens out. */
   decode(ids: readonly number[] | Uint32Array, options: { skipSpecialTokens?: boolean } = {}): string {
-    if (!Array.isArray(ids) && !(ids instanceof Uint32Array)) {
-      throw invalidArgument(`ids must be an array of token ids, got ${show(ids)}`);
-    }
     const skipSpecial = checkFlag(options, 'skipSpecialTokens', false);
-    const largest = this.vocabSize - 1;
-    const checked = Uint32Array.from(ids as ArrayLike<unknown>, (id) => checkInteger('a token id', id, 0, largest));
-    return callNative(() => this.native.decode(checked, skipSpecial));
+    return callNative(() => this.native.decode(this.#checkIds(ids), skipSpecial));
   }
 
   /** The prompt for these messages, ready for the assistant's turn, as text. */
   renderChat(messages: readonly InputMessage[], options: ChatOptions = {}): string {
-    return this.#chat.render(messages, options);
+    return callNative(() => this.prepareChat(messages, options).native.text());
   }
 
   /** The ids that `generate` uses for these messages. A control token spelled out in a message stays text. */
   encodeChat(messages: readonly InputMessage[], options: ChatOptions = {}): number[] {
-    const prompt = this.chatPrompt(messages, options);
-    return Array.from(callNative(() => this.native.encodePrompt(prompt)));
+    return Array.from(callNative(() => this.prepareChat(messages, options).native.encode()));
   }
 
   /** A conversation that is rendered at most once, off the JavaScript thread, however many requests take it as input. */
   prepareChat(messages: readonly InputMessage[], options: ChatOptions = {}): PreparedChat {
-    return new PreparedChat(this, messages, options);
+    return new PreparedChat(this.native, messages, options);
   }
 
-  /** The prompt for these messages, as the addon takes it. @internal */
-  chatPrompt(messages: readonly InputMessage[], options: ChatOptions = {}): { text: string; marker: string } {
-    return this.#chat.renderMarked(messages, options);
+  /**
+   * Reads what a model wrote after the generation prompt, with its control tokens spelled out, as `generate` reads it.
+   * Give it the options of the prompt: without `tools`, what looks like a call stays text.
+   */
+  parseResponse(text: string, options: ChatOptions = {}): ParsedResponse {
+    const messages: InputMessage[] = [{ role: 'user', content: '.' }];
+    if (options?.continueFinalMessage) messages.push({ role: 'assistant', content: '.' });
+    const answer = callNative(() => this.prepareChat(messages, options).native.parseResponse(checkText(text)));
+    const response: ParsedResponse = { text: answer.text };
+    if (answer.reasoning !== '') response.reasoning = answer.reasoning;
+    if (answer.toolCalls.length > 0) response.toolCalls = joinCalls([], answer.toolCalls);
+    return response;
   }
 
   /** The source of the template that the model uses, if it has one. @internal */
   chatTemplate(withTools = false): string | undefined {
-    return this.#chat.defaultTemplate(withTools);
+    return this.native.chatTemplate(withTools) ?? undefined;
   }
 
   /** The ids of a prompt, found off the JavaScript thread. Rejects if there are more than `maxTokens`. @internal */
@@ -97,8 +87,18 @@ export class Tokenizer {
     maxTokens: number,
     options?: ChatOptions,
   ): Promise<number[]> {
-    const prompt = typeof input === 'string' ? { text: input } : this.chatPrompt(input, options);
-    return Array.from(await awaitNative(() => this.native.encodePromptAsync(prompt, maxTokens)));
+    if (typeof input !== 'string') return this.prepareChat(input, options).encode(maxTokens);
+    return Array.from(await this.encodeAsync(input, maxTokens));
+  }
+
+  /** Like {@link encodePrompt} for a text, without the copy into an array. @internal */
+  encodeAsync(text: string, maxTokens: number, addSpecialTokens = true): Promise<Uint32Array> {
+    return awaitNative(() => this.native.encodeAsync(checkText(text), addSpecialTokens, tokenLimit(maxTokens)));
+  }
+
+  /** {@link decode}, off the JavaScript thread. @internal */
+  decodeAsync(ids: readonly number[] | Uint32Array, skipSpecialTokens = false): Promise<string> {
+    return awaitNative(() => this.native.decodeAsync(this.#checkIds(ids), skipSpecialTokens));
   }
 
   /** The bytes that a token adds to a text, with control tokens spelled out. @internal */
@@ -116,12 +116,14 @@ export class Tokenizer {
     return this.native.isControl(id);
   }
 
-  get #chat(): ChatRenderer {
-    this.#renderer ??= new ChatRenderer(
-      JSON.parse(this.native.chatSettings()) as ChatSettings,
-      this.native.controlTokens(),
-    );
-    return this.#renderer;
+  #checkIds(ids: unknown): Uint32Array {
+    if (!Array.isArray(ids) && !(ids instanceof Uint32Array)) {
+      throw invalidArgument(`ids must be an array of token ids, got ${show(ids)}`);
+    }
+    const [checked, largest] = [new Uint32Array(ids.length), this.vocabSize - 1];
+    for (let index = 0; index < ids.length; index++)
+      checked[index] = checkInteger('a token id', ids[index], 0, largest);
+    return checked;
   }
 }
 
@@ -129,6 +131,5 @@ export class Tokenizer {
 export async function loadTokenizer(source: string | URL, options: SourceOptions = {}): Promise<Tokenizer> {
   checkOptionNames('options', options, ['revision', 'onProgress', 'signal']);
   const path = await resolveSource(source, { ...options, need: 'tokenizer' });
-  const addon = native<{ openTokenizer(path: string): Promise<NativeTokenizer> }>();
-  return new Tokenizer(await awaitNative(() => addon.openTokenizer(path)));
+  return new Tokenizer(await awaitNative(() => native().openTokenizer(path)));
 }

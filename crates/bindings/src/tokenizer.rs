@@ -1,36 +1,15 @@
-//! The tokenizer and the prompts that it reads.
+//! The tokenizer, and the conversations that it renders.
 
 use std::path::Path;
 use std::sync::Arc;
 
 use napi::Env;
-use napi::bindgen_prelude::{Object, Uint8Array, Uint32Array};
+use napi::bindgen_prelude::{ObjectFinalize, PromiseRaw, Uint8Array, Uint32Array};
 use napi_derive::napi;
-use tokenloom_core::error;
+use tokenloom_core::transformer::chat::{Answer, CallPiece, Conversation};
 use tokenloom_core::transformer::tokenizer::{ChatPrompt, Prompt, Tokenizer};
 
 use crate::boundary::{guarded, in_background};
-
-/// A [`Prompt`]: `ids`, or else `text`.
-#[napi(object, object_to_js = false)]
-pub struct NativePrompt {
-    /// Plain text, or a rendered conversation if there is a `marker`.
-    pub text: Option<String>,
-    /// The character that marks users' text in a conversation, or an empty string if none was needed.
-    pub marker: Option<String>,
-    /// Token ids.
-    pub ids: Option<Uint32Array>,
-}
-
-impl From<NativePrompt> for Prompt {
-    fn from(NativePrompt { text, marker, ids }: NativePrompt) -> Self {
-        match (ids, text.unwrap_or_default(), marker) {
-            (Some(ids), ..) => Self::Ids(ids.to_vec()),
-            (None, text, Some(marker)) => Self::Chat(ChatPrompt::new(text, marker.chars().next())),
-            (None, text, None) => Self::Text(text),
-        }
-    }
-}
 
 /// A handle to a [`Tokenizer`].
 #[napi]
@@ -42,7 +21,7 @@ pub struct NativeTokenizer {
 
 /// Resolves to the tokenizer of a folder or file.
 #[napi]
-pub fn open_tokenizer(env: &Env, path: String) -> napi::Result<Object<'_>> {
+pub fn open_tokenizer(env: &Env, path: String) -> napi::Result<PromiseRaw<'_, NativeTokenizer>> {
     in_background(env, move || Ok(NativeTokenizer { inner: Arc::new(Tokenizer::open(Path::new(&path))?) }))
 }
 
@@ -54,28 +33,51 @@ impl NativeTokenizer {
         guarded(|| self.inner.encode(&text, add_special).map(Uint32Array::new))
     }
 
-    /// The ids of a prompt of any number of tokens.
+    /// Resolves to the ids of a text. See [`Tokenizer::encode_prompt`], which always adds the special tokens.
     #[napi]
-    pub fn encode_prompt(&self, prompt: NativePrompt) -> napi::Result<Uint32Array> {
-        guarded(|| self.inner.encode_prompt(&prompt.into(), usize::MAX).map(Uint32Array::new))
-    }
-
-    /// Resolves to the ids of a prompt. See [`Tokenizer::encode_prompt`].
-    #[napi]
-    pub fn encode_prompt_async<'env>(
+    pub fn encode_async<'env>(
         &self,
         env: &'env Env,
-        prompt: NativePrompt,
+        text: String,
+        add_special: bool,
         max_tokens: u32,
-    ) -> napi::Result<Object<'env>> {
-        let (tokenizer, prompt) = (Arc::clone(&self.inner), Prompt::from(prompt));
-        in_background(env, move || tokenizer.encode_prompt(&prompt, max_tokens as usize).map(Uint32Array::new))
+    ) -> napi::Result<PromiseRaw<'env, Uint32Array>> {
+        let (tokenizer, max_tokens) = (Arc::clone(&self.inner), max_tokens as usize);
+        in_background(env, move || {
+            let ids = match add_special {
+                true => tokenizer.encode_prompt(&Prompt::Text(text), max_tokens),
+                false => tokenizer.encode_chat(&ChatPrompt::new(text, None), max_tokens),
+            };
+            ids.map(Uint32Array::new)
+        })
     }
 
     /// See [`Tokenizer::decode`].
     #[napi]
     pub fn decode(&self, ids: &[u32], skip_special: bool) -> napi::Result<String> {
         guarded(|| self.inner.decode(ids, skip_special))
+    }
+
+    /// Resolves to what [`Tokenizer::decode`] gives.
+    #[napi]
+    pub fn decode_async<'env>(
+        &self,
+        env: &'env Env,
+        ids: &[u32],
+        skip_special: bool,
+    ) -> napi::Result<PromiseRaw<'env, String>> {
+        let (tokenizer, ids) = (Arc::clone(&self.inner), ids.to_vec());
+        in_background(env, move || tokenizer.decode(&ids, skip_special))
+    }
+
+    /// See [`Conversation::from_json`].
+    #[napi(catch_unwind)]
+    pub fn conversation(&self, env: &Env, json: String) -> napi::Result<NativeConversation> {
+        // It will also hold its prompt and the ids of that.
+        let reported_bytes = 4 * json.len() as i64;
+        env.adjust_external_memory(reported_bytes)?;
+        let inner = Arc::new(Conversation::from_json(Arc::clone(&self.inner), json));
+        Ok(NativeConversation { inner, reported_bytes })
     }
 
     /// See [`Tokenizer::token_bytes`].
@@ -96,21 +98,91 @@ impl NativeTokenizer {
         guarded(|| Ok(self.inner.is_control(id)))
     }
 
-    /// See [`Tokenizer::control_tokens`].
-    #[napi]
-    pub fn control_tokens(&self) -> napi::Result<Vec<String>> {
-        guarded(|| Ok(self.inner.control_tokens()))
-    }
-
     /// See [`Tokenizer::vocab_size`].
     #[napi]
     pub fn vocab_size(&self) -> napi::Result<u32> {
         guarded(|| Ok(self.inner.vocab_size() as u32))
     }
 
-    /// [`Tokenizer::chat`], as JSON.
+    /// The source of the template for a conversation with or without tools.
+    #[napi(catch_unwind)]
+    pub fn chat_template(&self, with_tools: bool) -> Option<String> {
+        self.inner.chat().template(with_tools).map(String::from)
+    }
+
+    /// See [`Tokenizer::warnings`].
+    #[napi(catch_unwind)]
+    pub fn warnings(&self) -> Vec<String> {
+        self.inner.warnings().to_vec()
+    }
+}
+
+/// A [`CallPiece`].
+#[napi(object, object_from_js = false)]
+#[allow(missing_docs, reason = "the fields are those of the core type")]
+pub struct NativeCallPiece {
+    pub index: u32,
+    pub id: Option<String>,
+    pub name: Option<String>,
+    pub arguments: String,
+}
+
+impl From<CallPiece> for NativeCallPiece {
+    fn from(CallPiece { index, id, name, arguments }: CallPiece) -> Self {
+        Self { index: index as u32, id, name, arguments }
+    }
+}
+
+/// An [`Answer`].
+#[napi(object, object_from_js = false)]
+#[allow(missing_docs, reason = "the fields are those of the core type")]
+pub struct NativeAnswer {
+    pub text: String,
+    pub reasoning: String,
+    pub tool_calls: Vec<NativeCallPiece>,
+}
+
+/// A handle to a [`Conversation`].
+#[napi(custom_finalize)]
+pub struct NativeConversation {
+    pub(crate) inner: Arc<Conversation>,
+    /// What the garbage collector was told that this holds.
+    reported_bytes: i64,
+}
+
+#[napi]
+impl NativeConversation {
+    /// See [`Conversation::text`].
     #[napi]
-    pub fn chat_settings(&self) -> napi::Result<String> {
-        guarded(|| serde_json::to_string(self.inner.chat()).map_err(|cause| error!(Internal, "{cause}")))
+    pub fn text(&self) -> napi::Result<String> {
+        guarded(|| self.inner.text())
+    }
+
+    /// The ids of a prompt of any number of tokens.
+    #[napi]
+    pub fn encode(&self) -> napi::Result<Uint32Array> {
+        guarded(|| self.inner.encode(usize::MAX).map(Uint32Array::new))
+    }
+
+    /// Resolves to what [`Conversation::encode`] gives.
+    #[napi]
+    pub fn encode_async<'env>(&self, env: &'env Env, max_tokens: u32) -> napi::Result<PromiseRaw<'env, Uint32Array>> {
+        let conversation = Arc::clone(&self.inner);
+        in_background(env, move || conversation.encode(max_tokens as usize).map(Uint32Array::new))
+    }
+
+    /// See [`Conversation::parse_response`].
+    #[napi]
+    pub fn parse_response(&self, text: String) -> napi::Result<NativeAnswer> {
+        let Answer { text, reasoning, tool_calls } = guarded(|| self.inner.parse_response(&text))?;
+        Ok(NativeAnswer { text, reasoning, tool_calls: tool_calls.into_iter().map(Into::into).collect() })
+    }
+}
+
+impl ObjectFinalize for NativeConversation {
+    fn finalize(self, env: Env) -> napi::Result<()> {
+        // A hint that cannot be given, as when the environment is shutting down, is no failure.
+        drop(env.adjust_external_memory(-self.reported_bytes));
+        Ok(())
     }
 }

@@ -8,6 +8,8 @@ use napi::threadsafe_function::{ThreadsafeFunction, ThreadsafeFunctionCallMode};
 use napi_derive::napi;
 use tokenloom_core::transformer::engine::{Chunk, Event, FinishReason, Summary};
 
+use crate::tokenizer::NativeCallPiece;
+
 /// One of the likeliest tokens at a position.
 #[napi(object, object_from_js = false)]
 pub struct NativeAlternative {
@@ -32,16 +34,18 @@ pub struct NativeLogprob {
 #[napi(object, object_from_js = false)]
 #[allow(missing_docs, reason = "the fields are those of the core type")]
 pub struct NativeSummary {
+    #[napi(ts_type = "'stop' | 'tool_calls' | 'length' | 'cancelled'")]
     pub reason: &'static str,
     pub prompt_tokens: u32,
     pub cached_tokens: u32,
     pub completion_tokens: u32,
+    pub reasoning_tokens: u32,
     pub first_token_ms: f64,
     pub total_ms: f64,
     pub tokens_per_second: f64,
 }
 
-/// An [`Event`], or the progress of a load. `src/model/addon.ts` says which fields each kind has.
+/// An [`Event`], or the progress of a load. `src/generation/events.ts` says which fields each kind has.
 #[napi(object, object_from_js = false)]
 #[derive(Default)]
 #[allow(missing_docs, reason = "the fields are those of the core type")]
@@ -49,6 +53,11 @@ pub struct NativeEvent {
     pub id: f64,
     pub kind: &'static str,
     pub text: Option<String>,
+    pub reasoning: Option<String>,
+    pub tool_calls: Option<Vec<NativeCallPiece>>,
+    pub stop: Option<String>,
+    pub prompt_tokens: Option<u32>,
+    pub warnings: Option<Vec<String>>,
     pub tokens: Option<Vec<u32>>,
     pub logprobs: Option<Vec<NativeLogprob>>,
     pub summary: Option<NativeSummary>,
@@ -64,12 +73,14 @@ impl From<Summary> for NativeSummary {
         Self {
             reason: match summary.reason {
                 FinishReason::Stop => "stop",
+                FinishReason::ToolCalls => "tool_calls",
                 FinishReason::Length => "length",
                 FinishReason::Cancelled => "cancelled",
             },
             prompt_tokens: summary.prompt_tokens as u32,
             cached_tokens: summary.cached_tokens as u32,
             completion_tokens: summary.completion_tokens as u32,
+            reasoning_tokens: summary.reasoning_tokens as u32,
             first_token_ms: summary.first_token.as_secs_f64() * 1e3,
             total_ms: summary.total.as_secs_f64() * 1e3,
             tokens_per_second: summary.tokens_per_second(),
@@ -81,8 +92,10 @@ impl NativeEvent {
     pub(super) fn new(id: f64, event: Event) -> Self {
         let of_kind = |kind| Self { id, kind, ..Self::default() };
         match event {
-            Event::Queued => of_kind("queued"),
-            Event::Chunk(Chunk { text, tokens, logprobs, summary }) => {
+            Event::Queued { prompt_tokens, warnings } => {
+                Self { prompt_tokens: Some(prompt_tokens as u32), warnings: Some(warnings), ..of_kind("queued") }
+            }
+            Event::Chunk(Chunk { text, reasoning, tool_calls, tokens, logprobs, summary, stop }) => {
                 let alternative = |(token, logprob): (u32, f32)| NativeAlternative { token, logprob: logprob.into() };
                 let logprobs = (!logprobs.is_empty()).then(|| {
                     let entries = logprobs.into_iter().zip(&tokens).map(|(entry, &token)| NativeLogprob {
@@ -94,6 +107,9 @@ impl NativeEvent {
                 });
                 Self {
                     text: Some(text),
+                    reasoning: (!reasoning.is_empty()).then_some(reasoning),
+                    tool_calls: (!tool_calls.is_empty()).then(|| tool_calls.into_iter().map(Into::into).collect()),
+                    stop,
                     tokens: Some(tokens),
                     logprobs,
                     summary: summary.map(Into::into),

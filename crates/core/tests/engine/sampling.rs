@@ -39,6 +39,16 @@ fn draw(sampler: &mut Sampler, logits: &[f32]) -> (u32, Option<Logprobs>) {
 }
 
 #[test]
+fn one_nan_among_the_logits_is_an_error() {
+    for (place, temperature) in [(0, 0.0), (40, 0.0), (66, 1.0)] {
+        let mut logits = [1.0; 67];
+        logits[place] = f32::NAN;
+        let mut sampler = sampler(SamplingSettings { temperature, ..SamplingSettings::default() }, &[]);
+        assert!(sampler.sample(&mut logits, |_| Ok(())).unwrap_err().message.contains("NaN"));
+    }
+}
+
+#[test]
 fn draws_follow_the_reference_distributions() {
     const DRAWS: u64 = 10_000;
     let Fixture { logits, prompt, cases, .. } = fixture();

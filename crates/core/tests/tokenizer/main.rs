@@ -5,7 +5,9 @@ use std::sync::Arc;
 
 use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
-use tokenloom_core::transformer::tokenizer::{Detokenizer, Tokenizer};
+use tokenloom_core::transformer::files::gguf::GgufFile;
+use tokenloom_core::transformer::sampling::defaults;
+use tokenloom_core::transformer::tokenizer::{Detokenizer, Pair, Side, Tokenizer};
 
 fn fixture(name: &str) -> Arc<Tokenizer> {
     let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("../../__test__/fixtures/text");
@@ -80,6 +82,48 @@ fn truncation_keeps_the_start_of_the_text_and_the_tokens_around_it() {
     assert_eq!(tokenizer.encode_truncated(&"hello world ".repeat(1_000_000), 5).unwrap(), expected);
     let after_spaces = " ".repeat(20_000) + "hello world hello world";
     assert_eq!(tokenizer.encode_truncated(&after_spaces, 5).unwrap(), expected);
+}
+
+#[test]
+fn texts_and_pairs_are_cut_as_in_transformers() {
+    type Case = (String, String, String, usize, Vec<u32>, Vec<u32>, Vec<u32>);
+    let cases: Vec<Case> =
+        serde_json::from_str(include_str!("../../../../__test__/fixtures/vocabularies/pairs.json")).unwrap();
+    for tokenizer in ["bert", "bert-json", "../vocabularies/bert.gguf"].map(fixture) {
+        for (side, first, second, limit, ids, types, alone) in cases.iter().cloned() {
+            let side = if side == "left" { Side::Left } else { Side::Right };
+            let pair = tokenizer.encode_pair(&first, &second, limit, side).unwrap();
+            assert_eq!(pair, Pair { ids, types }, "{first}, {second} in {limit}");
+            assert_eq!(tokenizer.encode_cut(&first, limit, side).unwrap(), alone);
+        }
+    }
+}
+
+#[test]
+fn left_truncation_keeps_the_end_of_a_long_text() {
+    let (tokenizer, text) = (fixture("bert"), "hello ".repeat(2_000_000) + "a world");
+    assert_eq!(tokenizer.encode_cut(&text, 4, Side::Left).unwrap(), ids(&tokenizer, &["[CLS]", "a", "world", "[SEP]"]));
+}
+
+#[test]
+fn a_gguf_file_ends_where_llama_cpp_does_and_has_sampling_defaults() {
+    let tokenizer = fixture("../vocabularies/settings.gguf");
+    assert_eq!(
+        tokenizer.end_tokens(),
+        ids(&tokenizer, &["</s>", "<|im_end|>", "<|file_sep|>", "<|return|>", "<|call|>"])
+    );
+    let path = Path::new(env!("CARGO_MANIFEST_DIR")).join("../../__test__/fixtures/vocabularies/settings.gguf");
+    let settings = defaults::of_gguf(&GgufFile::open(&path).unwrap()).unwrap();
+    let values =
+        ["temperature", "top_k", "repetition_penalty", "mirostat", "do_sample"].map(|name| settings[name].to_string());
+    assert_eq!(values, ["0.6", "20", "1.05", "2", "null"]);
+}
+
+#[test]
+fn gemma_4_ends_at_its_own_tags_but_not_at_one_of_html() {
+    let tokenizer = fixture("../vocabularies/gemma4.gguf");
+    assert_eq!(tokenizer.end_tokens(), ids(&tokenizer, &["<eos>", "<turn|>", "<|tool_response>"]));
+    assert!(tokenizer.is_control(tokenizer.token_id("<|tool_call>").unwrap()));
 }
 
 #[test]

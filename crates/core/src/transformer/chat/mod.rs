@@ -1,21 +1,53 @@
 //! Chat templates, and the syntax of tool calls and reasoning.
+//!
+//! A [`Conversation`] is rendered into a prompt by the model's own template. The template also tells the model's
+//! syntax, from which come both the grammar of a constrained answer and the [`Parser`] of any answer.
+//!
+//! ```no_run
+//! # use std::sync::Arc;
+//! # use tokenloom_core::transformer::{chat::*, engine::*, tokenizer::Tokenizer};
+//! # fn ask(engine: &Engine, tokenizer: Arc<Tokenizer>) -> tokenloom_core::Result<()> {
+//! let messages = serde_json::json!([{ "role": "user", "content": "Why is the sky blue?" }]);
+//! let chat = Conversation::new(tokenizer, messages, &ChatOptions::default());
+//! println!("{}", engine.generate(Request::new(Arc::new(chat)))?.text);
+//! # Ok(()) }
+//! ```
 
-#![allow(dead_code, unused_imports)]
-
+mod conversation;
+mod effort;
+mod marking;
+mod messages;
+mod options;
+mod parser;
+mod plan;
+mod rendering;
+mod repairs;
 mod response_template;
+mod shape;
+mod style;
 mod syntax;
 mod template;
+mod tools;
+mod warnings;
 
-use syntax::Syntax;
+pub use conversation::Conversation;
+pub use effort::ReasoningEffort;
+pub use options::ChatOptions;
+pub use parser::{Answer, CallPiece, Ending, Parser};
+pub use plan::AnswerOptions;
+pub(crate) use plan::{Plan, Reading};
+use style::Syntax;
 use template::Source;
+pub use tools::ToolChoice;
 
-use crate::Result;
 use crate::transformer::grammar::with_deep_stack;
 use crate::transformer::tokenizer::Tokenizer;
+use crate::{Result, error};
 
 /// Makes `source` the tokenizer's only template, if it is valid Jinja.
 pub fn use_template(tokenizer: &mut Tokenizer, source: String) -> Result<()> {
-    with_deep_stack(|| Source::new(&source)?.compile().map(drop)).map_err(|cause| cause.within("chatTemplate"))?;
+    with_deep_stack(|| Source::new(&source)?.compile().map(drop))
+        .map_err(|cause| error!(InvalidArgument, "chatTemplate {cause}"))?;
     let chat = tokenizer.chat_mut();
     chat.templates = [("default".into(), source)].into();
     chat.origin = "chatTemplate".into();

@@ -3,9 +3,7 @@
 //! A mark is given as the family's template writes it. The grammar forces just that, and the parser lets the white
 //! space around its tags differ.
 
-use super::response_template;
 use crate::transformer::grammar::{Fields, Notation};
-use crate::transformer::tokenizer::Tokenizer;
 
 /// A group of calls is `open start call (separator call)* finish close`.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -215,7 +213,7 @@ pub const fn between(open: &'static str, close: &'static str) -> ReasoningSyntax
     ReasoningSyntax { sign: open, open, close, resume: "", text_open: "", text_close: "" }
 }
 
-const THINK: ReasoningSyntax = between("<think>", "</think>");
+pub const THINK: ReasoningSyntax = between("<think>", "</think>");
 
 /// gpt-oss's. Each part of an answer is a message with a header, which the parser reads in any order.
 pub const HARMONY: ReasoningSyntax = ReasoningSyntax {
@@ -227,7 +225,7 @@ pub const HARMONY: ReasoningSyntax = ReasoningSyntax {
     text_close: "",
 };
 
-const REASONING: &[ReasoningSyntax] = &[
+pub const REASONING: &[ReasoningSyntax] = &[
     HARMONY,
     ReasoningSyntax { sign: "<|channel>", ..between("<|channel>thought\n", "<channel|>") },
     between("[THINK]", "[/THINK]"),
@@ -236,58 +234,6 @@ const REASONING: &[ReasoningSyntax] = &[
     ReasoningSyntax { sign: "<response></response>", text_open: "<response>", text_close: "</response>", ..THINK },
     THINK,
 ];
-
-/// How one model, under one template, answers.
-#[derive(Clone, Debug)]
-pub struct Syntax {
-    pub calls: CallSyntax,
-    pub reasoning: ReasoningSyntax,
-    /// Whether the model is known to reason. Any other is read in `reasoning` too, but no grammar leaves room for it.
-    pub reasons: bool,
-}
-
-impl Syntax {
-    /// What the checkpoint's `response_template` says, else what the template shows, else what the vocabulary suggests.
-    pub fn of(tokenizer: &Tokenizer, template: &str) -> Self {
-        let stated = &tokenizer.chat().response_template;
-        let shown = REASONING.iter().copied().find(|syntax| template.contains(syntax.sign));
-        let known = match response_template::reasoning(stated) {
-            Some(stated) if shown.is_none_or(|shown| shown.close != stated.close) => Some(stated),
-            _ => shown,
-        };
-        let is_token = |syntax: &ReasoningSyntax| *syntax != HARMONY && tokenizer.token_id(syntax.sign).is_some();
-        Self {
-            calls: response_template::calls(stated).or_else(|| calls_shown_by(template)).unwrap_or(HERMES),
-            reasoning: known.or_else(|| REASONING.iter().copied().find(is_token)).unwrap_or(THINK),
-            reasons: known.is_some(),
-        }
-    }
-
-    /// Whether the answer is a series of messages with headers.
-    pub fn has_channels(&self) -> bool {
-        self.reasoning == HARMONY
-    }
-
-    /// All the marks that the parser looks for, with or without those of calls.
-    pub fn marks(&self, with_calls: bool) -> Vec<&'static str> {
-        let ReasoningSyntax { open, close, resume, text_open, text_close, .. } = self.reasoning;
-        let mut marks = vec![open, close, resume, text_open, text_close];
-        if with_calls || self.has_channels() {
-            marks.extend([self.calls.open, self.calls.close]);
-            if let Call::Named { before, after, arguments, end } = self.calls.call {
-                marks.extend([before, after, end, CALL_ID]);
-                match arguments {
-                    Notation::Json => {}
-                    Notation::Literal { quote, .. } => marks.extend(quote),
-                    Notation::Tagged { key_open, key_close, value_open, value_close } => {
-                        marks.extend([key_open, key_close, value_open, value_close]);
-                    }
-                }
-            }
-        }
-        marks
-    }
-}
 
 pub fn calls_shown_by(text: &str) -> Option<CallSyntax> {
     CALLS.iter().copied().find(|syntax| syntax.signs.iter().all(|sign| text.contains(sign)))

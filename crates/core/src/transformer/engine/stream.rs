@@ -30,7 +30,11 @@ impl Iterator for Stream {
                 Some(Ok(chunk))
             }
             Event::Failed(error) => Some(Err(error)),
-            Event::Queued | Event::Logits { .. } => None,
+            Event::Queued { warnings, .. } => {
+                warnings.iter().for_each(|warning| tracing::warn!(warning));
+                None
+            }
+            Event::Logits { .. } => None,
         })
     }
 }

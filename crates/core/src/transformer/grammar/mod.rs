@@ -1,52 +1,53 @@
-//! Constrained output: which tokens may come next under a JSON Schema, a regular expression or a Lark grammar.
+//! Constrained output: which tokens may come next under a JSON Schema, a regular expression or a syntax of calls.
+//!
+//! Each becomes a grammar in Lark, which llguidance compiles.
 
+mod alternatives;
+mod compiling;
+pub(crate) mod json;
+pub(crate) mod lark;
 mod notation;
 mod numbers;
+pub(crate) mod regex;
+pub(crate) mod schema;
+mod values;
 mod vocabulary;
 
 use std::sync::{Arc, OnceLock};
 
+pub(crate) use compiling::with_deep_stack;
+use compiling::{Abort, Compiler};
+use lark::Grammar;
 use llguidance::Matcher;
 use llguidance::api::TopLevelGrammar;
 use llguidance::toktrie::SimpleVob;
-pub use notation::{Fields, Notation};
+pub(crate) use notation::{Fields, Notation};
 use numbers::NumberLimit;
 use vocabulary::Vocabulary;
 
 use super::tokenizer::Tokenizer;
-use crate::{Error, Result, catch_panic, ensure, error};
+use crate::{Error, Result, ensure, error};
 
-/// The longest grammar source.
-pub const MAX_GRAMMAR_BYTES: usize = 1 << 20;
-/// llguidance recurses once for each link of a chain of `$ref`s or properties. This is room for the longest chain that
-/// fits in a source; only the pages that are touched take memory.
-const COMPILE_STACK_BYTES: usize = 256 << 20;
 const MAX_LINE_CHARS: usize = 200;
 const MAX_LINES: usize = 5;
 
-/// The source of a grammar, in llguidance's dialects.
+/// What an answer must match.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum GrammarSpec {
     /// A JSON Schema, as JSON text.
     JsonSchema(String),
-    /// A regular expression that the whole output matches.
+    /// A regular expression in JavaScript's dialect, which the whole answer matches.
     Regex(String),
-    /// A Lark grammar.
-    Lark(String),
-}
-
-/// Runs `work` on a thread with room for the deepest recursion that the limits on schemas and templates allow.
-pub(crate) fn with_deep_stack<T: Send>(work: impl FnOnce() -> Result<T> + Send) -> Result<T> {
-    std::thread::scope(|scope| {
-        let thread = std::thread::Builder::new().name("tokenloom-grammar".into()).stack_size(COMPILE_STACK_BYTES);
-        let working = thread.spawn_scoped(scope, || catch_panic(work));
-        let working = working.map_err(|cause| error!(OutOfMemory, "cannot start a thread: {cause}"))?;
-        working.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
-    })
 }
 
 /// Compiles grammars for one model.
 pub struct Grammars {
+    index: Arc<Index>,
+    compiler: Compiler,
+}
+
+/// A model's vocabulary, which is indexed when the first grammar is compiled.
+struct Index {
     tokenizer: Arc<Tokenizer>,
     vocab_size: usize,
     end_tokens: Vec<u32>,
@@ -54,42 +55,38 @@ pub struct Grammars {
 }
 
 impl Grammars {
-    /// For a model with `vocab_size` logits. The vocabulary is indexed when the first grammar is compiled.
+    /// For a model with `vocab_size` logits.
     pub fn new(tokenizer: Arc<Tokenizer>, vocab_size: usize, end_tokens: Vec<u32>) -> Self {
-        Self { tokenizer, vocab_size, end_tokens, vocabulary: OnceLock::new() }
+        let index = Arc::new(Index { tokenizer, vocab_size, end_tokens, vocabulary: OnceLock::new() });
+        Self { index, compiler: Compiler::default() }
     }
 
-    /// The constraint for one sequence. This can be slow, so keep it off the thread that runs the model.
-    pub fn compile(&self, spec: &GrammarSpec) -> Result<Constraint> {
-        with_deep_stack(|| self.compile_here(spec))
+    /// The constraint for one sequence, or `None` soon after `is_cancelled` holds. This can be slow, so keep it off the
+    /// thread that runs the model.
+    pub(crate) fn compile(
+        &self,
+        write: impl FnOnce(&Tokenizer) -> Result<Grammar> + Send + 'static,
+        is_cancelled: &dyn Fn() -> bool,
+    ) -> Result<Option<Constraint>> {
+        let index = Arc::clone(&self.index);
+        self.compiler.run(move |abort| index.compile(write(&index.tokenizer)?, abort), is_cancelled)
     }
+}
 
-    fn compile_here(&self, spec: &GrammarSpec) -> Result<Constraint> {
-        let (GrammarSpec::JsonSchema(source) | GrammarSpec::Regex(source) | GrammarSpec::Lark(source)) = spec;
-        let bytes = source.len();
-        ensure!(
-            bytes <= MAX_GRAMMAR_BYTES,
-            InvalidArgument,
-            "the grammar has {bytes} bytes; the limit is {MAX_GRAMMAR_BYTES}"
-        );
-        let (grammar, has_json) = match spec {
-            GrammarSpec::JsonSchema(_) => {
-                (TopLevelGrammar::from_json_schema(serde_json::from_str(source).map_err(unenforceable)?), true)
-            }
-            GrammarSpec::Regex(_) => (TopLevelGrammar::from_regex(source), false),
-            GrammarSpec::Lark(_) => (TopLevelGrammar::from_lark(source.clone()), source.contains("%json")),
-        };
+impl Index {
+    fn compile(&self, Grammar { source, premises }: Grammar, abort: &Abort) -> Result<Constraint> {
         let index = || Vocabulary::new(&self.tokenizer, self.vocab_size, &self.end_tokens).map(Arc::new);
         let vocabulary = self.vocabulary.get_or_init(index).clone()?;
-        let parser = vocabulary.factory.create_parser(grammar).map_err(|cause| unenforceable(format!("{cause:#}")))?;
-        let numbers = has_json.then(NumberLimit::default);
-        let mut constraint = Constraint {
-            matcher: Matcher::new(Ok(parser)),
-            vocabulary,
-            numbers,
-            allowed: SimpleVob::new(),
-            finished: false,
+        let parser = |source: String| {
+            abort.check()?;
+            let parser = vocabulary.factory.create_parser(TopLevelGrammar::from_lark(source));
+            parser.map_err(|cause| unenforceable(format!("{cause:#}")))
         };
+        premises.into_iter().try_for_each(|schema| parser(format!("start: %json {schema}")).map(drop))?;
+        let numbers = source.contains("%json").then(NumberLimit::default);
+        let matcher = Matcher::new(Ok(parser(source)?)).into_cancellable();
+        abort.watch(matcher.cancellation_handle())?;
+        let mut constraint = Constraint { matcher, vocabulary, numbers, allowed: SimpleVob::new(), finished: false };
         // The first mask is the dearest, and shows a grammar that nothing can match.
         constraint.look_ahead()?;
         Ok(constraint)
@@ -121,6 +118,11 @@ impl Constraint {
             }
         }
         Ok(())
+    }
+
+    /// Whether `token` may come next.
+    pub fn allows(&self, token: u32) -> bool {
+        self.allowed.is_allowed(token)
     }
 
     /// Moves past `token`, which the last mask allowed.

@@ -13,13 +13,11 @@ pub enum Notation {
         quote: Option<&'static str>,
     },
     /// Each key and each value between tags. A string is bare, and any other value is JSON.
-    #[allow(missing_docs, reason = "the fields are the tags, in their order")]
     Tagged { key_open: &'static str, key_close: &'static str, value_open: &'static str, value_close: &'static str },
 }
 
 /// An object is `open key assign value (separator key assign value)* close`.
 #[derive(Clone, Copy, Debug, PartialEq)]
-#[allow(missing_docs, reason = "the fields are the marks")]
 pub struct Fields {
     pub open: &'static str,
     pub assign: &'static str,

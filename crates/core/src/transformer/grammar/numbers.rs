@@ -3,7 +3,7 @@
 //! llguidance checks a number as an exact decimal, and readers round it: `1e999` would become infinity, and
 //! `0.99999999999999999999` would no longer be below 1.
 
-use llguidance::toktrie::SimpleVob;
+use llguidance::toktrie::{SimpleVob, TokTrie};
 
 use super::vocabulary::Vocabulary;
 
@@ -36,6 +36,10 @@ pub struct NumberLimit {
 impl NumberLimit {
     /// Moves past `bytes`, and returns whether each digit among them was within the limits.
     pub fn advance(&mut self, bytes: &[u8]) -> bool {
+        if bytes.first() == Some(&TokTrie::SPECIAL_TOKEN_MARKER) {
+            *self = Self::default();
+            return true;
+        }
         bytes.iter().fold(true, |fits, &byte| fits & self.push(byte))
     }
 
@@ -54,7 +58,7 @@ impl NumberLimit {
 
     fn push(&mut self, byte: u8) -> bool {
         match (self.place, byte) {
-            (_, b':' | b',' | b'[' | b' ' | b'\t' | b'\n') => *self = Self::default(),
+            (_, b':' | b',' | b'[' | b'=' | b'>' | b' ' | b'\t' | b'\n') => *self = Self::default(),
             (Place::BeforeValue | Place::Exponent, b'-' | b'+') => {}
             (Place::Whole, b'.') => self.place = Place::Fraction,
             (Place::Whole | Place::Fraction, b'e' | b'E') => self.place = Place::Exponent,

@@ -8,6 +8,11 @@ use llguidance::toktrie::{ApproximateTokEnv, SimpleVob, TokEnv, TokRxInfo, TokTr
 use crate::transformer::tokenizer::Tokenizer;
 use crate::{Result, error};
 
+/// Any of an object's optional properties may come next, and each is several items for the parser. These are room for
+/// the 1,000 that a schema may have.
+const MAX_ITEMS_IN_ROW: usize = 16_000;
+const MAX_ITEMS_IN_STEP: usize = 400_000;
+
 /// The trie of a vocabulary, and the tokens that constraints treat specially.
 pub struct Vocabulary {
     pub factory: ParserFactory,
@@ -37,7 +42,9 @@ impl Vocabulary {
         let tokens: TokEnv = Arc::new(ApproximateTokEnv::new(TokTrie::from(&TokRxInfo::new(end + 1, end), &words)));
         let mut factory = ParserFactory::new_simple(&tokens)
             .map_err(|cause| error!(Internal, "cannot index the vocabulary for constrained output: {cause}"))?;
-        factory.quiet().limits_mut().verbose_errors = false;
+        let limits = factory.quiet().limits_mut();
+        limits.verbose_errors = false;
+        (limits.max_items_in_row, limits.step_max_items) = (MAX_ITEMS_IN_ROW, MAX_ITEMS_IN_STEP);
         let end_tokens = end_tokens.iter().copied().filter(|&id| id < end).collect();
         Ok(Self { factory, end_tokens, digit_tokens, letter })
     }

@@ -5,7 +5,7 @@ use std::path::Path;
 use serde_json::{Map, Value};
 
 use crate::transformer::files::gguf::GgufFile;
-use crate::transformer::files::read_json;
+use crate::transformer::files::{file_in, read_json};
 use crate::{Result, ensure};
 
 /// The settings that older checkpoints keep in `config.json`. Its `do_sample` is not among them: it turns nothing on.
@@ -32,7 +32,7 @@ const CONFIG_FIELDS: &[&str] = &[
 /// The settings of a folder whose `config.json` holds `config`. As in transformers, those count only if there is no
 /// `generation_config.json`.
 pub fn of_folder(folder: &Path, config: &Value) -> Result<Value> {
-    let path = folder.join("generation_config.json");
+    let path = file_in(folder, "generation_config.json");
     if path.symlink_metadata().is_ok() {
         let settings = read_json(&path)?;
         ensure!(settings.is_object(), CorruptFile, "{} is not a JSON object", path.display());
@@ -42,7 +42,10 @@ pub fn of_folder(folder: &Path, config: &Value) -> Result<Value> {
         let value = [config, &config["text_config"]].into_iter().map(|part| &part[name]).find(|value| !value.is_null());
         Some((name.to_string(), value?.clone()))
     };
-    Ok(Value::Object(CONFIG_FIELDS.iter().filter_map(field).collect()))
+    let mut settings: Map<_, _> = CONFIG_FIELDS.iter().filter_map(field).collect();
+    // An end token is never a bad word.
+    settings.extend(field(&"eos_token_id").filter(|_| settings.contains_key("bad_words_ids")));
+    Ok(with_origin(settings, "config.json"))
 }
 
 /// The settings of a GGUF file. Those that transformers lacks keep llama.cpp's names.
@@ -69,5 +72,13 @@ pub fn of_gguf(file: &GgufFile) -> Result<Value> {
     if let Some(id) = file.integer("tokenizer.ggml.eos_token_id")? {
         settings.insert("eos_token_id".into(), id.into());
     }
-    Ok(settings.into())
+    Ok(with_origin(settings, "the GGUF file"))
+}
+
+/// Adds the file that warnings are to name.
+fn with_origin(mut settings: Map<String, Value>, origin: &str) -> Value {
+    if !settings.is_empty() {
+        settings.insert("_origin".into(), origin.into());
+    }
+    settings.into()
 }

@@ -2,7 +2,6 @@
 
 use std::collections::BTreeMap;
 
-use serde::Serialize;
 use tokenizers::models::wordlevel::WordLevel;
 use tokenizers::{
     AddedToken, AddedVocabulary, Decoder, DecoderWrapper, Model as _, NormalizerWrapper, PreTokenizerWrapper,
@@ -11,15 +10,14 @@ use tokenizers::{
 use super::pipeline::{Model, Pipeline};
 use super::spelling::{decode_byte_level, decode_sentencepiece};
 use super::strings::StringList;
-use super::{Pair, Side, Tokenizer, corrupt};
+use super::{ControlTokens, Pair, Side, Tokenizer, corrupt};
 use crate::{Result, ensure};
 
 /// No id may reach this, so that no file can size an allocation.
 pub const MAX_VOCAB_SIZE: usize = 1 << 22;
 
 /// What rendering a conversation needs from a checkpoint.
-#[derive(Clone, Debug, Default, Serialize)]
-#[serde(rename_all = "camelCase")]
+#[derive(Clone, Debug, Default)]
 pub struct ChatSettings {
     /// Jinja sources by name. The usual one is `default`.
     pub templates: BTreeMap<String, String>,
@@ -131,6 +129,8 @@ impl Blueprint {
         }
         self.end_tokens.sort_unstable();
         self.end_tokens.dedup();
+        let control = self.added.iter().filter(|(_, token)| token.special);
+        let control_tokens = ControlTokens::new(control.map(|(&id, token)| (token.content.clone(), id)).collect());
         let (bos, unknown) = (self.named_token("bos_token"), self.named_token("unk_token"));
 
         // The crate takes an added token's id from a model, so it is given one that holds just those.
@@ -145,6 +145,7 @@ impl Blueprint {
             longest_token: token_bytes.iter().map(<[u8]>::len).max().unwrap_or(1),
             token_bytes,
             is_control,
+            control_tokens,
             pair: self.pair.unwrap_or_else(|| Pair::layout(&self.prefix, &self.suffix, &self.suffix, 0)),
             truncation_side: self.truncation_side,
             prefix: self.prefix,

@@ -3,7 +3,7 @@
 use super::blueprint::Blueprint;
 
 /// The ends of a turn or a text in the families' chat formats.
-const END_OF_TURN: &[&str] = &[
+pub const END_OF_TURN: &[&str] = &[
     "<|im_end|>",
     "<|eot_id|>",
     "<|eom_id|>",
@@ -41,11 +41,15 @@ pub const CODE_SEPARATORS: [(&str, &[&str]); 3] = [
     ("fim_sep", &["<|file_sep|>"]),
 ];
 
+/// The pairs of tokens that tell a vocabulary for Harmony.
+const HARMONY: [[&str; 2]; 3] =
+    [["<|return|>", "<|call|>"], ["<|calls|>", "<|flush|>"], ["<|channel|>", "<|message|>"]];
+
 impl Blueprint {
     /// Makes control and end tokens of those ends of turns that the vocabulary has and that are `wanted`.
     pub fn end_at_turns(&mut self, wanted: impl Fn(&str) -> bool) {
         // In Harmony, `<|end|>` closes one of the messages of a turn.
-        let is_harmony = self.has_all(&["<|return|>", "<|call|>"]) || self.has_all(&["<|calls|>", "<|flush|>"]);
+        let is_harmony = HARMONY.iter().any(|pieces| self.has_all(pieces));
         for &piece in END_OF_TURN.iter().filter(|piece| wanted(piece)) {
             let id = self.mark_control(piece).filter(|_| !(is_harmony && piece == "<|end|>"));
             self.end_tokens.extend(id);

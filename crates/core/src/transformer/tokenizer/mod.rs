@@ -3,6 +3,7 @@
 //! Each file format fills in one [`Blueprint`]; encoding and decoding then know nothing of formats.
 
 mod blueprint;
+mod control;
 mod detokenizer;
 mod end_tokens;
 mod formats;
@@ -18,7 +19,9 @@ use std::path::Path;
 
 use blueprint::Blueprint;
 pub use blueprint::ChatSettings;
+pub use control::ControlTokens;
 pub use detokenizer::Detokenizer;
+pub(crate) use end_tokens::END_OF_TURN;
 use pipeline::Pipeline;
 pub use prompt::{ChatPrompt, Prompt};
 use strings::StringList;
@@ -37,6 +40,7 @@ pub struct Tokenizer {
     token_bytes: StringList,
     longest_token: usize,
     is_control: Vec<bool>,
+    control_tokens: ControlTokens,
     /// Ids that go before and after a text, such as BOS.
     prefix: Vec<u32>,
     suffix: Vec<u32>,
@@ -77,6 +81,7 @@ impl Tokenizer {
             token_bytes,
             longest_token: 1,
             is_control: vec![false; vocab_size.max(256)],
+            control_tokens: ControlTokens::default(),
             prefix: Vec::new(),
             suffix: Vec::new(),
             pair: Pair::layout(&[], &[], &[], 0),
@@ -130,9 +135,8 @@ impl Tokenizer {
     }
 
     /// The spellings of all control tokens.
-    pub fn control_tokens(&self) -> Vec<String> {
-        let added = self.pipeline.added.get_added_tokens_decoder();
-        added.values().filter(|token| token.special).map(|token| token.content.clone()).collect()
+    pub fn control_tokens(&self) -> &ControlTokens {
+        &self.control_tokens
     }
 
     /// One more than the largest id.

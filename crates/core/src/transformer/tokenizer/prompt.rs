@@ -1,4 +1,4 @@
-//! The three kinds of prompt, and their ids within a limit.
+//! The kinds of prompt, and their ids within a limit.
 
 use super::{MAX_TEXT_BYTES, Tokenizer};
 use crate::{Error, Result, error};
@@ -8,8 +8,6 @@ use crate::{Error, Result, error};
 pub enum Prompt {
     /// Plain text. It gets the tokenizer's special tokens, and control tokens in it count as such.
     Text(String),
-    /// A rendered conversation.
-    Chat(ChatPrompt),
     /// Token ids, taken as they are.
     Ids(Vec<u32>),
 }
@@ -55,15 +53,14 @@ impl Tokenizer {
                 self.refuse_oversized(text, max_tokens)?;
                 self.with_one_bos(self.encode(text, true)?)
             }
-            Prompt::Chat(ChatPrompt { text, breaks }) => {
-                self.refuse_oversized(text, max_tokens)?;
-                self.encode_plain(text, breaks)?
-            }
         };
-        if ids.len() > max_tokens {
-            return Err(overflow(ids.len(), max_tokens));
-        }
-        Ok(ids)
+        within(ids, max_tokens)
+    }
+
+    /// Like [`Self::encode_prompt`], for a rendered conversation. It gets no special tokens but its own.
+    pub fn encode_chat(&self, ChatPrompt { text, breaks }: &ChatPrompt, max_tokens: usize) -> Result<Vec<u32>> {
+        self.refuse_oversized(text, max_tokens)?;
+        within(self.encode_plain(text, breaks)?, max_tokens)
     }
 
     /// A text that was rendered from a template already starts with the BOS that encoding adds.
@@ -95,6 +92,10 @@ impl Tokenizer {
         }
         Ok(())
     }
+}
+
+fn within(ids: Vec<u32>, max_tokens: usize) -> Result<Vec<u32>> {
+    if ids.len() > max_tokens { Err(overflow(ids.len(), max_tokens)) } else { Ok(ids) }
 }
 
 fn overflow(tokens: impl std::fmt::Display, max_tokens: usize) -> Error {

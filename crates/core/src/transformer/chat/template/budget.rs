@@ -5,10 +5,11 @@
 //! guards, which weigh each container that is built and look at the clock.
 
 use std::collections::HashSet;
-use std::sync::LazyLock;
+use std::sync::{Arc, LazyLock, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
 use minijinja::machinery::{Instruction, Instructions, Token, tokenize};
+use minijinja::tests::is_sameas;
 use minijinja::value::{Rest, ValueKind};
 use minijinja::{Environment, Error, ErrorKind, State, Value};
 
@@ -23,6 +24,8 @@ const LONG_INPUT_BYTES: usize = 500_000;
 pub const MAX_VALUE_BYTES: usize = 40 << 20;
 const ITEM_BYTES: usize = 32;
 const MAX_DEPTH: usize = 256;
+/// The most namespaces inside other values.
+const MAX_HELD: usize = 256;
 const MAX_SOURCE_BYTES: usize = 256 << 10;
 /// The compiler's work grows with the square of an expression's length.
 const MAX_TAG_TOKENS: usize = 2000;
@@ -31,6 +34,7 @@ const MAX_TAG_TOKENS: usize = 2000;
 const TICK: &str = "$tick";
 const WEIGH: &str = "$weigh";
 const WEIGH_MEMBER: &str = "$member";
+const CHECK_TARGET: &str = "$target";
 /// Filters that give no more than they got. Templates run them over all the messages, for each message.
 const SELECTING: &[&str] = &["d", "default", "first", "last", "list", "reject", "rejectattr", "select", "selectattr"];
 const COMPARING: &[&str] = &["eq", "equalto", "==", "ne", "!=", "lt", "<", "le", "<=", "gt", ">", "ge", ">=", "in"];
@@ -46,11 +50,11 @@ pub fn too_costly() -> Error {
 /// Refuses a source that would be too costly to compile.
 pub fn check_source(source: &str) -> crate::Result<()> {
     let bytes = source.len();
-    ensure!(bytes <= MAX_SOURCE_BYTES, InvalidArgument, "it has {bytes} bytes; the limit is {MAX_SOURCE_BYTES}");
+    ensure!(bytes <= MAX_SOURCE_BYTES, InvalidArgument, "has {bytes} bytes; the limit is {MAX_SOURCE_BYTES}");
     let mut length = 0;
     for (token, _) in tokenize(source, false, Default::default()).map_while(Result::ok) {
         length = if matches!(token, Token::BlockStart | Token::VariableStart) { 0 } else { length + 1 };
-        ensure!(length <= MAX_TAG_TOKENS, InvalidArgument, "one of its tags has over {MAX_TAG_TOKENS} parts");
+        ensure!(length <= MAX_TAG_TOKENS, InvalidArgument, "has a tag of over {MAX_TAG_TOKENS} parts");
     }
     Ok(())
 }
@@ -63,6 +67,7 @@ pub fn guarded<'source>(plain: &Instructions<'source>) -> Instructions<'source> 
     let numbered = (0..).map_while(|index| Some((index, plain.get(index)?)));
     let targets: HashSet<u32> =
         numbered.clone().filter_map(|(_, step)| target_of(&mut step.clone()).copied()).collect();
+    let has_safe_strings = numbered.clone().any(|(_, step)| matches!(step, ApplyFilter("safe" | "escape" | "e", ..)));
     // Whether the last operand is a string in the source, which makes an operation cheap.
     let mut follows_text = false;
     for (index, instruction) in numbered {
@@ -71,7 +76,13 @@ pub fn guarded<'source>(plain: &Instructions<'source>) -> Instructions<'source> 
         match instruction {
             // minijinja would spell floats and lists in its own way.
             StringConcat => steps = vec![ApplyFilter("~", Some(2), !0)],
-            SetAttr(_) => steps = [&[Swap][..], &guard(WEIGH_MEMBER), &[Swap], &steps].concat(),
+            // Python escapes what is added to a safe string. Few templates have any, and the filter is slower.
+            Add if has_safe_strings => steps = [&[ApplyFilter("+", Some(2), !0)][..], &guard(WEIGH)].concat(),
+            // In Python, a map's methods hide its keys.
+            GetAttr(name @ ("items" | "keys" | "values" | "get")) => {
+                steps = vec![LoadConst((*name).into()), ApplyFilter(".", Some(2), !0)];
+            }
+            SetAttr(_) => steps = [&[Swap][..], &guard(WEIGH_MEMBER), &[Swap], &guard(CHECK_TARGET), &steps].concat(),
             ApplyFilter(name, ..) if SELECTING.contains(name) => steps.extend(guard(TICK)),
             Add | Eq | Ne | GetItem if follows_text => {}
             Add | Mul | BuildList(_) | BuildTuple(_) | BuildMap(_) | ApplyFilter(..) => steps.extend(guard(WEIGH)),
@@ -111,8 +122,18 @@ pub fn install(environment: &mut Environment, input_bytes: usize) {
     environment.set_fuel(Some((STEPS as f64 * scale) as u64));
     let clock = Clock { started: Instant::now(), worked: thread_time(), limit: TIME.mul_f64(scale) };
     environment.add_test(TICK, move |_: &Value| clock.check());
-    environment.add_test(WEIGH, move |value: &Value| weigh(value, 0, &mut 0).and_then(|()| clock.check()));
-    environment.add_test(WEIGH_MEMBER, |value: &Value| check_member(value).map(|()| true));
+    let [scales, of_members, of_targets] = std::array::from_fn({
+        let scales = Arc::new(Scales::default());
+        move |_| Arc::clone(&scales)
+    });
+    environment.add_test(WEIGH, move |value: &Value| scales.weigh(value, 0, &mut 0).and_then(|()| clock.check()));
+    environment.add_test(WEIGH_MEMBER, move |value: &Value| {
+        if is_namespace(value) { of_members.weigh(value, 1, &mut 0) } else { Ok(()) }.and_then(|()| clock.check())
+    });
+    environment.add_test(CHECK_TARGET, move |namespace: &Value| match of_targets.holds(namespace) {
+        true => Err(Error::new(ErrorKind::InvalidOperation, "a namespace cannot change once another value holds it")),
+        false => Ok(true),
+    });
     // `select` runs these many times within one instruction.
     static PLAIN: LazyLock<Environment> = LazyLock::new(Environment::new);
     for &name in COMPARING {
@@ -132,31 +153,43 @@ pub fn charge_items(state: &State, items: usize) -> Result<(), Error> {
     charge(state, items.saturating_mul(2 * ITEM_BYTES))
 }
 
-fn weigh(value: &Value, depth: usize, weight: &mut usize) -> Result<(), Error> {
-    *weight += ITEM_BYTES + value.as_str().map_or(0, str::len);
-    if *weight > MAX_VALUE_BYTES || depth > MAX_DEPTH {
-        return Err(too_costly());
-    }
-    if matches!(value.kind(), ValueKind::Seq | ValueKind::Iterable | ValueKind::Map) {
-        if depth > 0 {
-            check_member(value)?;
-        }
-        for item in value.try_iter().into_iter().flatten() {
-            if value.kind() == ValueKind::Map {
-                weigh(&value.get_item(&item)?, depth + 1, weight)?;
-            }
-            weigh(&item, depth + 1, weight)?;
-        }
-    }
-    Ok(())
+/// Weighs values. A namespace could grow after what holds it was weighed, or come to hold itself, so one that is held
+/// can no longer change.
+#[derive(Default)]
+struct Scales {
+    held: Mutex<Vec<Value>>,
 }
 
-/// A namespace can change after what holds it was weighed, and could come to hold itself.
-fn check_member(value: &Value) -> Result<(), Error> {
-    if value.as_object().is_some_and(|object| object.type_name().ends_with("Namespace")) {
-        return Err(Error::new(ErrorKind::InvalidOperation, "a namespace cannot be kept inside another value"));
+pub fn is_namespace(value: &Value) -> bool {
+    value.as_object().is_some_and(|object| object.type_name().ends_with("Namespace"))
+}
+
+impl Scales {
+    fn weigh(&self, value: &Value, depth: usize, weight: &mut usize) -> Result<(), Error> {
+        *weight += ITEM_BYTES + value.as_str().map_or(0, str::len);
+        *weight += if is_namespace(value) { MAX_HELD } else { 0 };
+        if depth > 0 && is_namespace(value) && !self.holds(value) {
+            let mut held = self.held.lock().unwrap_or_else(PoisonError::into_inner);
+            held.push(value.clone());
+            *weight += if held.len() > MAX_HELD { MAX_VALUE_BYTES } else { 0 };
+        }
+        if *weight > MAX_VALUE_BYTES || depth > MAX_DEPTH {
+            return Err(too_costly());
+        }
+        if matches!(value.kind(), ValueKind::Seq | ValueKind::Iterable | ValueKind::Map) {
+            for item in value.try_iter().into_iter().flatten() {
+                if value.kind() == ValueKind::Map {
+                    self.weigh(&value.get_item(&item)?, depth + 1, weight)?;
+                }
+                self.weigh(&item, depth + 1, weight)?;
+            }
+        }
+        Ok(())
     }
-    Ok(())
+
+    fn holds(&self, namespace: &Value) -> bool {
+        self.held.lock().unwrap_or_else(PoisonError::into_inner).iter().any(|held| is_sameas(held, namespace))
+    }
 }
 
 /// Counts the thread's own time, so that a busy machine renders what an idle one does.

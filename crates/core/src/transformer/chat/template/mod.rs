@@ -16,7 +16,7 @@ pub use spelling::WholeNumber;
 
 use crate::{Error, Result, error};
 
-/// A template's source, as Jinja reads it.
+/// A template's source, as Jinja reads it. The messages of its errors go after the template's name.
 pub struct Source(String);
 
 impl Source {
@@ -31,7 +31,7 @@ impl Source {
 
     /// Compiling takes well under a millisecond, so nothing is cached.
     pub fn compile(&self) -> Result<Template<'_>> {
-        let invalid = |cause: minijinja::Error| error!(InvalidArgument, "it is not valid Jinja: {}", describe(&cause));
+        let invalid = |cause: minijinja::Error| error!(InvalidArgument, "is not valid Jinja: {}", describe(&cause));
         let syntax = SyntaxConfig::builder().trim_blocks(true).lstrip_blocks(true).build().map_err(invalid)?;
         let tree = parse(&self.0, "template", syntax.clone()).map_err(invalid)?;
         let mut environment = Environment::empty();

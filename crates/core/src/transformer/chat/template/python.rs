@@ -1,13 +1,14 @@
 //! What transformers gives a template, and the places where Python's Jinja differs from minijinja.
 
 use std::fmt::Write;
+use std::sync::LazyLock;
 
 use chrono::NaiveDateTime;
 use minijinja::value::{Kwargs, Rest, ValueKind, from_args};
-use minijinja::{Environment, Error, ErrorKind, State, Value};
+use minijinja::{Environment, Error, ErrorKind, Expression, State, Value};
 use minijinja_contrib::pycompat;
 
-use super::budget::{charge, charge_items, too_costly};
+use super::budget::{charge, charge_items, is_namespace, too_costly};
 use super::spelling::{JsonStyle, to_json, to_text};
 
 /// The kind of `raise_exception`'s errors. Nothing else gives it, since templates cannot include others.
@@ -29,6 +30,10 @@ pub fn install(environment: &mut Environment, now: NaiveDateTime) {
         let parts = [text_of(state, left)?, text_of(state, right)?];
         Ok::<_, Error>(parts.each_ref().map(|part| part.as_str().unwrap_or_default()).concat())
     });
+    environment.add_filter("+", add);
+    environment.add_filter(".", attribute);
+    environment.add_filter("indent", indent);
+    ["escape", "e"].into_iter().for_each(|name| environment.add_filter(name, escape));
     environment.add_filter("string", text_of);
     environment.add_filter("tojson", tojson);
     environment.add_filter("trim", |state: &State, value: &Value, characters: Option<&str>| {
@@ -52,6 +57,62 @@ fn text_of(state: &State, value: &Value) -> Result<Value, Error> {
     Ok(text)
 }
 
+/// `markupsafe.escape`.
+fn escape(state: &State, value: &Value) -> Result<Value, Error> {
+    const ENTITIES: [(&str, &str); 5] = [("&", "&amp;"), ("<", "&lt;"), (">", "&gt;"), ("\"", "&#34;"), ("'", "&#39;")];
+    if value.is_safe() {
+        return Ok(value.clone());
+    }
+    let text = text_of(state, value)?.to_string();
+    charge(state, 8 * text.len())?;
+    Ok(Value::from_safe_string(ENTITIES.iter().fold(text, |text, (plain, entity)| text.replace(plain, entity))))
+}
+
+fn add(state: &State, left: &Value, right: &Value) -> Result<Value, Error> {
+    static PLAIN: LazyLock<Environment> = LazyLock::new(Environment::empty);
+    static SUM: LazyLock<Expression> = LazyLock::new(|| PLAIN.compile_expression("left + right").expect("valid Jinja"));
+    match (left.as_str(), right.as_str()) {
+        (Some(_), Some(_)) if left.is_safe() || right.is_safe() => {
+            Ok(Value::from_safe_string(format!("{}{}", escape(state, left)?, escape(state, right)?)))
+        }
+        (Some(left), Some(right)) => Ok([left, right].concat().into()),
+        _ => SUM.eval(Value::from_pairs([("left", left.clone()), ("right", right.clone())])),
+    }
+}
+
+/// `value.name`, for a name that is a method of maps.
+fn attribute(value: Value, name: String) -> Result<Value, Error> {
+    if value.kind() != ValueKind::Map || is_namespace(&value) {
+        return value.get_attr(&name);
+    }
+    Ok(Value::from_function(move |state: &mut State, arguments: Rest<Value>| method(state, &value, &name, &arguments)))
+}
+
+/// A filter's argument, by its place or by its name.
+fn argument(given: &[Value], named: &Kwargs, position: usize, name: &str) -> Result<Value, Error> {
+    given.get(position).cloned().map_or_else(|| named.get::<Option<Value>>(name).map(Option::unwrap_or_default), Ok)
+}
+
+/// An indent, which is a text or a number of spaces.
+fn indentation(width: &Value) -> Option<String> {
+    let spaces = || width.as_i64().map(|width| " ".repeat(width.clamp(0, MAX_WIDTH as i64) as usize));
+    width.as_str().map(String::from).or_else(spaces)
+}
+
+/// Unlike minijinja's, this keeps a line break at the end.
+fn indent(state: &State, text: &str, given: Rest<Value>, named: Kwargs) -> Result<String, Error> {
+    let [width, first, blank] =
+        [(0, "width"), (1, "first"), (2, "blank")].map(|(at, name)| argument(&given, &named, at, name));
+    let (indent, first, blank) = (indentation(&width?).unwrap_or("    ".into()), first?.is_true(), blank?.is_true());
+    charge(state, (text.matches('\n').count() + 1).saturating_mul(indent.len()))?;
+    let mut indented = String::new();
+    for (index, line) in text.split('\n').enumerate() {
+        let is_indented = if index == 0 { first } else { blank || !line.is_empty() };
+        indented.extend([if index > 0 { "\n" } else { "" }, if is_indented { &indent } else { "" }, line]);
+    }
+    Ok(indented)
+}
+
 fn strftime(now: NaiveDateTime, format: &str) -> Result<String, Error> {
     if format.len() > MAX_WIDTH {
         return Err(too_costly());
@@ -65,13 +126,8 @@ fn strftime(now: NaiveDateTime, format: &str) -> Result<String, Error> {
 }
 
 fn tojson(state: &State, value: &Value, given: Rest<Value>, named: Kwargs) -> Result<Value, Error> {
-    let argument = |position: usize, name| match given.get(position) {
-        Some(value) => Ok(value.clone()),
-        None => named.get::<Option<Value>>(name).map(Option::unwrap_or_default),
-    };
-    let (indent, separators) = (argument(1, "indent")?, argument(2, "separators")?);
-    let width = indent.as_i64().map(|width| " ".repeat(width.clamp(0, MAX_WIDTH as i64) as usize));
-    let indent = indent.as_str().map(String::from).or(width);
+    let argument = |position, name| argument(&given, &named, position, name);
+    let (indent, separators) = (indentation(&argument(1, "indent")?), argument(2, "separators")?);
     let separator = |index| Some(separators.get_item_by_index(index).ok()?.as_str()?.to_owned());
     let style = JsonStyle {
         ensure_ascii: argument(0, "ensure_ascii")?.is_true(),

@@ -1,5 +1,6 @@
 //! The files that tokenizers come in.
 
+mod character_map;
 mod damage;
 pub mod gguf;
 mod plain;
@@ -12,7 +13,7 @@ use std::path::Path;
 use self::settings::Settings;
 use super::blueprint::Blueprint;
 use crate::transformer::files::gguf::{GgufFile, shard_paths};
-use crate::transformer::files::only_gguf_in;
+use crate::transformer::files::{file_in, only_gguf_in};
 use crate::{Result, ensure, error};
 
 type Reader = fn(&Path, &Settings) -> Result<Blueprint>;
@@ -54,8 +55,8 @@ pub fn open(path: &Path) -> Result<Blueprint> {
 /// Reads the best tokenizer file of a folder, if there is one.
 pub fn read_folder(folder: &Path) -> Result<Option<Blueprint>> {
     // A dangling link counts as present, so that it is reported rather than passed over.
-    let found = FILES.iter().find(|(name, _)| folder.join(name).symlink_metadata().is_ok());
-    found.map(|&(name, read)| read_file(&folder.join(name), read)).transpose()
+    let found = FILES.iter().find(|(name, _)| file_in(folder, name).symlink_metadata().is_ok());
+    found.map(|&(name, read)| read_file(&file_in(folder, name), read)).transpose()
 }
 
 fn read_file(path: &Path, read: Reader) -> Result<Blueprint> {

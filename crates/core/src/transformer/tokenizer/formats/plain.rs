@@ -11,7 +11,7 @@ use tokenizers::pre_tokenizers::byte_level::ByteLevel;
 
 use super::damage::{check_length, read_whole_text};
 use super::settings::Settings;
-use crate::transformer::files::read_json;
+use crate::transformer::files::{file_in, read_json};
 use crate::transformer::tokenizer::blueprint::{Blueprint, MAX_VOCAB_SIZE, Spelling};
 use crate::transformer::tokenizer::pipeline::Model;
 use crate::transformer::tokenizer::pre_tokenizers::WordRules;
@@ -29,7 +29,7 @@ pub fn read_bpe(path: &Path, settings: &Settings) -> Result<Blueprint> {
         pieces[id] = piece;
     }
     let pieces = StringIndex::new(pieces.into_iter().collect());
-    let (merges, warning) = read_merges(&path.with_file_name("merges.txt"), &pieces)?;
+    let (merges, warning) = read_merges(&file_in(&path.with_file_name(""), "merges.txt"), &pieces)?;
 
     let rules = WordRules::named(if settings.is_family("qwen") { "qwen2" } else { "gpt-2" })?;
     let mut blueprint = rules.blueprint(pieces, merges)?;

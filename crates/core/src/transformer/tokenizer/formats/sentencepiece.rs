@@ -5,10 +5,11 @@ use std::path::Path;
 
 use tokenizers::models::unigram::Unigram;
 use tokenizers::normalizers::replace::ReplacePattern;
-use tokenizers::normalizers::{Precompiled, Prepend, Replace, Sequence};
+use tokenizers::normalizers::{Prepend, Replace, Sequence};
 use tokenizers::pre_tokenizers::metaspace::{Metaspace, PrependScheme};
 use tokenizers::{AddedToken, NormalizerWrapper};
 
+use super::character_map;
 use super::settings::Settings;
 use crate::transformer::files::read_bytes;
 use crate::transformer::tokenizer::blueprint::{Blueprint, Spelling};
@@ -17,7 +18,7 @@ use crate::transformer::tokenizer::merging::{MergeOrder, MergingModel};
 use crate::transformer::tokenizer::pipeline::Model;
 use crate::transformer::tokenizer::spelling::SPACE_MARK;
 use crate::transformer::tokenizer::strings::{StringIndex, StringList};
-use crate::{Result, catch_panic, ensure, error};
+use crate::{Result, ensure, error};
 
 // The kinds of piece, as SentencePiece and GGUF both number them.
 const NORMAL: i32 = 1;
@@ -149,8 +150,7 @@ impl<'file> ModelProto<'file> {
 
         let mut steps: Vec<NormalizerWrapper> = Vec::new();
         if !self.character_map.is_empty() {
-            let map = catch_panic(|| Precompiled::from(self.character_map).map_err(corrupt));
-            steps.push(map.map_err(|_| corrupt("its character map cannot be read"))?.into());
+            steps.push(character_map::read(self.character_map)?.into());
         }
         if self.squeezes_spaces {
             steps.push(Replace::new(ReplacePattern::Regex(r"\A +| +\z".into()), "").map_err(corrupt)?.into());

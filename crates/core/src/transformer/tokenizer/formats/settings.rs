@@ -7,7 +7,7 @@ use serde_json::Value;
 use tokenizers::AddedToken;
 
 use super::damage::read_template;
-use crate::transformer::files::read_json;
+use crate::transformer::files::{file_in, read_json};
 use crate::transformer::tokenizer::Side;
 use crate::transformer::tokenizer::blueprint::Blueprint;
 use crate::{Result, error};
@@ -25,14 +25,14 @@ pub struct Settings {
 
 impl Settings {
     pub fn read(folder: &Path) -> Result<Self> {
-        let mut config = read_object(&folder.join("tokenizer_config.json"))?;
-        let special_tokens = read_object(&folder.join("special_tokens_map.json"))?;
+        let mut config = read_object(&file_in(folder, "tokenizer_config.json"))?;
+        let special_tokens = read_object(&file_in(folder, "special_tokens_map.json"))?;
         for (name, token) in special_tokens.as_object().into_iter().flatten() {
             if config[name].is_null() {
                 config[name] = token.clone();
             }
         }
-        Ok(Self { folder: folder.to_owned(), config, model: read_object(&folder.join("config.json"))? })
+        Ok(Self { folder: folder.to_owned(), config, model: read_object(&file_in(folder, "config.json"))? })
     }
 
     pub fn flag(&self, name: &str) -> Option<bool> {
@@ -95,7 +95,7 @@ impl Settings {
                 .normalized(flag("normalized").unwrap_or(!special));
             blueprint.added.insert(id.parse().map_err(|_| malformed())?, added);
         }
-        for (piece, id) in read_object(&self.folder.join("added_tokens.json"))?.as_object().into_iter().flatten() {
+        for (piece, id) in read_object(&file_in(&self.folder, "added_tokens.json"))?.as_object().into_iter().flatten() {
             let id = id.as_u64().and_then(|id| u32::try_from(id).ok());
             let id = id.ok_or_else(|| error!(CorruptFile, "added_tokens.json: {piece:?} has no valid id"))?;
             blueprint.added.entry(id).or_insert_with(|| AddedToken::from(piece, false));
@@ -116,7 +116,7 @@ impl Settings {
     /// The templates, and their file. As in transformers, files of their own replace those in the JSON files.
     fn templates(&self) -> Result<(BTreeMap<String, String>, &'static str)> {
         let mut templates = BTreeMap::new();
-        let default = self.folder.join("chat_template.jinja");
+        let default = file_in(&self.folder, "chat_template.jinja");
         if default.symlink_metadata().is_ok() {
             templates.insert("default".into(), read_template(&default)?);
         }
@@ -132,7 +132,7 @@ impl Settings {
         if !templates.is_empty() {
             return Ok((templates, "tokenizer_config.json"));
         }
-        Ok((templates_in(&read_object(&self.folder.join("chat_template.json"))?), "chat_template.json"))
+        Ok((templates_in(&read_object(&file_in(&self.folder, "chat_template.json"))?), "chat_template.json"))
     }
 }
 
