@@ -5,10 +5,19 @@ import { createBuildCommand, NapiCli } from '@napi-rs/cli';
 import { hostTarget, ROOT } from './rust.mjs';
 
 const options = createBuildCommand(process.argv.slice(2)).getOptions();
+const target = options.target ?? hostTarget();
+// For these targets napi names a cross-linker, which a machine that builds for itself does not have.
+if (
+  !options.target &&
+  !process.env.CARGO_BUILD_TARGET &&
+  /^(aarch64.*musl|loongarch|riscv|powerpc|s390x)/.test(target)
+) {
+  process.env[`CARGO_TARGET_${target.toUpperCase().replaceAll('-', '_')}_LINKER`] ??= 'cc';
+}
 const { task } = await new NapiCli().build({
   ...options,
   cwd: ROOT,
-  target: options.target ?? hostTarget(),
+  target,
   manifestPath: 'crates/bindings/Cargo.toml',
   // The whole workspace has the features that the tests have, so that both share one compilation.
   cargoOptions: ['--workspace'],

@@ -58,6 +58,12 @@ test('the platform package is used, unless an addon was built beside the code', 
   expect(load().file).toContain(join('tokenloom', 'dist', addonName));
 });
 
+test('an addon that was built here is used whatever napi calls its ABI', () => {
+  const name = `tokenloom.${process.platform}-${process.arch}-gnueabihf.node`;
+  cpSync(join('dist', addonName), join(installed, 'dist', name));
+  expect(load().file).toContain(name);
+});
+
 test('a missing package is named with the command that installs it', () => {
   expect(load()).toEqual(failure('NOT_FOUND', `npm install tokenloom-${platform}@${version}`));
 });

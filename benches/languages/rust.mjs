@@ -2,16 +2,18 @@
 import { execFileSync, spawn } from 'node:child_process';
 import { createInterface } from 'node:readline';
 import { fileURLToPath } from 'node:url';
+import { hostTarget } from '../../scripts/rust.mjs';
 
 const path = (relative) => fileURLToPath(new URL(relative, import.meta.url));
 
+const PROGRAMS = ['--bins', '--bench', 'kernels'];
 let executables;
 
 /** The path of one of the package's programs. It builds into the workspace's target, where its dependencies are. */
 export function built(name) {
   executables ??= execFileSync(
     'cargo',
-    ['build', '--release', '--bins', '--bench', 'kernels', '--message-format=json-render-diagnostics'],
+    ['build', '--release', '--target', hostTarget(), ...PROGRAMS, '--message-format=json-render-diagnostics'],
     {
       cwd: path('../rust'),
       env: { CARGO_TARGET_DIR: path('../../target'), ...process.env },

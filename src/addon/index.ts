@@ -1,4 +1,4 @@
-import { existsSync } from 'node:fs';
+import { existsSync, readdirSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { errorFor, invalidArgument, ModelLoadError, TokenloomError } from '../errors/index.js';
 import { PREBUILT_PLATFORMS, platformName } from './platform.js';
@@ -27,8 +27,7 @@ function loadAddon(): unknown {
         'Mark the package as external (with esbuild: --external:tokenloom).',
     );
   }
-  const local = join(__dirname, '..', '..', fileName);
-  const file = existsSync(local) ? local : join(platformPackage(platform, require(manifest).version), fileName);
+  const file = builtHere(platform) ?? join(platformPackage(platform, require(manifest).version), fileName);
   try {
     return require(file);
   } catch (cause) {
@@ -40,6 +39,16 @@ function loadAddon(): unknown {
       { cause },
     );
   }
+}
+
+/** The addon of a build from source. Its name may have an ABI that no release has, such as `gnueabihf`. */
+function builtHere(platform: string): string | undefined {
+  const folder = join(__dirname, '..', '..');
+  const built = readdirSync(folder).flatMap((name) => /^tokenloom\.(.+)\.node$/.exec(name)?.[1] ?? []);
+  const fits = (name: string) =>
+    name.startsWith(`${process.platform}-${process.arch}-`) && !PREBUILT_PLATFORMS.includes(name);
+  const chosen = built.includes(platform) ? platform : built.find(fits);
+  return chosen && join(folder, `tokenloom.${chosen}.node`);
 }
 
 /** The folder of the installed package that holds this platform's addon. */
