@@ -12,7 +12,7 @@ pub fn prepare(config: &LlamaConfig, threads: Option<usize>, tokens: usize, reus
     let compute = Compute::new(threads)?;
     let settings = LoadSettings { quantize: Some(Quantize::Int8), ..Default::default() };
     let model = random_model(config, 0, &settings, &compute)?.transformer;
-    let mut store = KvStore::new(&model.spec, KvType::F16);
+    let mut store = KvStore::new(&model.spec.cache, KvType::F16);
     let pages = (0..tokens.div_ceil(PAGE_TOKENS)).map(|_| store.allocate(0).map(Some));
     let pages = [pages.collect::<tokenloom_core::Result<Vec<_>>>()?];
     let ids: Vec<u32> = (0..tokens as u32).collect();
@@ -21,7 +21,7 @@ pub fn prepare(config: &LlamaConfig, threads: Option<usize>, tokens: usize, reus
         if !reuse {
             scratch = Scratch::default();
         }
-        let entry = BatchEntry { tokens: &ids, start: 0, pages: &pages, logit_rows: 1, long_rope: false };
+        let entry = BatchEntry { tokens: &ids, start: 0, pages: &pages, output_rows: 1, ..Default::default() };
         let logits = model.forward(&compute, &[entry], &mut store, &mut scratch, &|| true)?.ok_or("stopped")?;
         Ok(if check { digest(logits.iter().copied()) } else { 0.0 })
     }))

@@ -91,7 +91,7 @@ impl Compute {
         let mut buffer = PAGES.take().filter(|kept| kept.len() >= len).map_or_else(|| Buffer::zeroed(len), Ok)?;
         let pages = &mut buffer[..len];
         self.for_each_chunk(pages, layout.bytes(), |index, page| {
-            let (head, rows) = (index / page_rows.len(), page_rows[index % page_rows.len()].clone());
+            let (head, rows) = (index % kv_heads, page_rows[index / kv_heads].clone());
             for (slot, row) in rows.enumerate() {
                 let at = (row * kv_heads + head) * head_dim;
                 self.kernels().write_kv(layout, page, slot, &k[at..at + head_dim], &v[at..at + head_dim]);
@@ -100,7 +100,7 @@ impl Compute {
 
         let queries = sequences.iter().map(|&DenseAttention { queries, keys, .. }| Queries { count: queries, keys });
         let page = |sequence: usize, page: usize, head: usize| {
-            &pages[(head * page_rows.len() + first_pages[sequence] + page) * layout.bytes()..][..layout.bytes()]
+            &pages[((first_pages[sequence] + page) * kv_heads + head) * layout.bytes()..][..layout.bytes()]
         };
         let attention = PagedAttention {
             heads,

@@ -4,7 +4,7 @@
 //! `[strip][key][32]`, and all tokens pass one strip while it is in the first-level cache.
 
 use super::math::{self, load_at, store_at};
-use super::{Isa, KernelSet, LANES, dispatch};
+use super::{Cache, Isa, KernelSet, LANES, dispatch};
 use crate::tensor::{Rows, RowsMut};
 
 const STRIP_VECTORS: usize = 2;
@@ -95,7 +95,11 @@ fn run_strip<S: Isa, const DELTA: bool>(
         }
         recalled = zeros;
         let (keys, queries, next_keys) = (k.row(token), q.row(token), k.row((token + 1).min(v.len() - 1)));
+        // The first token fetches the next strip, or the next head's first. A decoded token would otherwise wait for it.
+        let ahead = if token == 0 { size_of_val(strip) } else { 0 };
         for (((row, &key), &query), &next_key) in strip.iter_mut().zip(keys).zip(queries).zip(next_keys) {
+            isa.prefetch::<0>(row.as_ptr().cast::<u8>().wrapping_add(ahead), Cache::Second);
+            isa.prefetch::<1>(row.as_ptr().cast::<u8>().wrapping_add(ahead), Cache::Second);
             let mut updated = zeros;
             for w in 0..STRIP_VECTORS {
                 updated[w] = isa.fma(isa.splat(key), change[w], isa.mul(decay, isa.load(&row[w])));

@@ -85,10 +85,10 @@ impl Prepared {
 
 /// The first `len` elements of `buffer`, which grows if it must.
 pub(super) fn at_least<T: Copy + Default>(buffer: &mut Vec<T>, len: usize) -> &mut [T] {
-    if buffer.capacity() < len {
-        // What experts need varies with the routing, by up to a spare slot for each row. Room never written costs nothing.
-        *buffer = Vec::with_capacity(2 * len);
+    if buffer.len() < len {
+        // What experts need varies with the routing, so there is room to spare. The system supplies zeroed pages only
+        // once they are written, and then to all threads at once.
+        *buffer = vec![T::default(); 2 * len];
     }
-    buffer.resize(len.max(buffer.len()), T::default());
     &mut buffer[..len]
 }

@@ -100,8 +100,8 @@ impl<S: Isa, const DTYPE: usize> Format<S, DTYPE> {
     /// The unit must be readable.
     #[inline(always)]
     pub unsafe fn header(isa: S, unit: *const u8) -> (S::F, S::F) {
-        // SAFETY: a unit of two levels begins with them.
         if const { Self::PACKING.two_level() } {
+            // SAFETY: a unit of two levels begins with them.
             unsafe { Self::halves(isa, unit) }
         } else {
             (isa.splat(0.0), isa.splat(0.0))
