@@ -2,14 +2,14 @@
 // Both engines go through their public API, decode greedily, and get prompts that no cache has seen.
 import { setTimeout as sleep } from 'node:timers/promises';
 
-const { engine, file, threads, workloads } = JSON.parse(process.argv[2]);
+const { engine, file, threads, workloads, weightCache } = JSON.parse(process.argv[2]);
 const contextFor = ({ promptTokens, newTokens }) => Math.max(128, promptTokens + newTokens + 32);
 
 /** An engine opens the file; its `session(workload)` gives a function that streams counts of new tokens. */
 const engines = {
   async tokenloom() {
     const { loadModel } = await import('../../dist/index.js');
-    const model = await loadModel(file, { threads, prefixCache: false });
+    const model = await loadModel(file, { threads, prefixCache: false, weightCache });
     async function* stream(prompt, maxNewTokens) {
       const config = { maxNewTokens, temperature: 0, ignoreEos: true, speculate: false };
       for await (const chunk of model.stream(prompt, config)) yield chunk.tokens.length;

@@ -21,7 +21,16 @@ const WORKLOADS = {
   long: [{ promptTokens: 4096, newTokens: 48, streams: 1, figures: { prompt: 'prompt', oneStream: 'decode' } }],
 };
 
-async function turn(settings) {
+/** Installs the peer, unless its version is there. */
+export function installPeer() {
+  const installed = `${folder}node_modules/${PEER}/package.json`;
+  if (!existsSync(installed) || JSON.parse(readFileSync(installed, 'utf8')).version !== PEER_VERSION) {
+    execFileSync('npm', ['install', '--ignore-scripts', '--no-package-lock'], { cwd: folder, stdio: ['ignore', 2, 2] });
+  }
+}
+
+/** The figures of `contestant.mjs` with these settings. */
+export async function turn(settings) {
   const args = [`${folder}contestant.mjs`, JSON.stringify(settings)];
   const output = await onQuietHost(() => execFileSync(process.execPath, args, { encoding: 'utf8' }));
   return JSON.parse(output.trim().split('\n').at(-1));
@@ -41,10 +50,7 @@ const spread = (runs, name) => summarize(runs.map((run) => run[name]));
 
 /** For each figure, tokenloom's spread, the peer's on its better thread count, and that of the program `llamaBenchPath`. */
 export async function race(file, { threads, rounds, long, llamaBenchPath }) {
-  const installed = `${folder}node_modules/${PEER}/package.json`;
-  if (!existsSync(installed) || JSON.parse(readFileSync(installed, 'utf8')).version !== PEER_VERSION) {
-    execFileSync('npm', ['install', '--ignore-scripts', '--no-package-lock'], { cwd: folder, stdio: ['ignore', 2, 2] });
-  }
+  installPeer();
   const workloads = long ? WORKLOADS.long : WORKLOADS.short;
   const peers = (await peerThreadCounts(file, threads)).map((count) => ({ engine: PEER, threads: count, runs: [] }));
   const ours = { engine: 'tokenloom', threads, runs: [] };

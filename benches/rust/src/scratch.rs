@@ -1,7 +1,7 @@
 //! A forward pass with its buffers reused, as the engine runs it, or allocated anew each time.
 
 use tokenloom_core::tensor::{Compute, KvType, PAGE_TOKENS, Quantize};
-use tokenloom_core::transformer::cache::KvStore;
+use tokenloom_core::transformer::cache::{KvStore, PageStore};
 use tokenloom_core::transformer::loader::{LlamaConfig, LoadSettings, random_model};
 use tokenloom_core::transformer::models::{BatchEntry, Scratch};
 
