@@ -163,6 +163,8 @@ FAMILIES = {
     "qwen3_5": Family(qwen3_5(num_hidden_layers=3, layer_types=[LINEAR, FULL, LINEAR], full_attention_interval=4,
                               tie_word_embeddings=True), "qwen35", ("--no-mtp",), QWEN3_5_NORMS, native_resave=True),
     "qwen3_5-mtp": Family(qwen3_5(linear_key_head_dim=8), "qwen35", distributions=QWEN3_5_NORMS),
+    "qwen3_5-wide": Family(qwen3_5(linear_num_key_heads=1, linear_num_value_heads=2, linear_value_head_dim=64), "qwen35",
+                           ("--no-mtp",), QWEN3_5_NORMS),
     "qwen3_5_moe": Family(
         qwen_wrapper("qwen3_5_moe", "Qwen3_5MoeForConditionalGeneration", without(QWEN3_5, "intermediate_size") | ROUTER
                      | dict(num_experts=5, moe_intermediate_size=32, shared_expert_intermediate_size=64)),

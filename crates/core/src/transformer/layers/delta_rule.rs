@@ -14,6 +14,8 @@ use crate::tensor::{Activation, DeltaInputs, KernelSet, Parts, Rows, RowsMut, re
 
 /// Of the L2 norms of queries and keys. `transformers` has this constant whatever the config says.
 const L2_EPS: f32 = 1e-6;
+/// The columns of a head's state never meet. Tasks of this many keep more threads busy than there are heads.
+const PART_COLUMNS: usize = 32;
 
 #[derive(Clone, Copy)]
 pub(crate) struct DeltaRuleSpec {
@@ -46,13 +48,14 @@ pub(crate) struct DeltaRule {
 impl DeltaRuleSpec {
     pub fn declare(self, inventory: &mut Inventory) -> DeltaRule {
         let (heads, hidden) = (self.value_heads, inventory.hidden);
-        let (inner, parts) =
-            (heads * self.value_dim, Parts { count: heads, len: recurrent_state_len(self.key_dim, self.value_dim) });
+        let inner = heads * self.value_dim;
+        let part_width = if self.value_dim.is_multiple_of(PART_COLUMNS) { PART_COLUMNS } else { self.value_dim };
+        let parts = Parts { count: inner / part_width, len: recurrent_state_len(self.key_dim, part_width) };
         let (channels, offset) =
-            (2 * self.key_heads * self.key_dim + inner, inventory.cache.add_state(heads * parts.len));
+            (2 * self.key_heads * self.key_dim + inner, inventory.cache.add_state(parts.count * parts.len));
         DeltaRule {
             spec: self,
-            region: StateRegion { offset, parts, part_width: self.value_dim, input_widths: [channels, heads, heads] },
+            region: StateRegion { offset, parts, part_width, input_widths: [channels, heads, heads] },
             qkv: inventory.linear(Part::new("attn_qkv", channels, hidden)),
             convolution: Convolution::declare(inventory, ("ssm_conv1d", None), [channels, self.taps], true),
             gate: inventory.linear(Part::new("attn_gate", inner, hidden)),
@@ -115,18 +118,20 @@ impl Recurrence for DeltaRule {
     fn advance(
         &self,
         (kernels, _): (KernelSet, &Weights),
-        head: usize,
+        part: usize,
         state: &mut [f32],
         [qkv, decay, beta]: Inputs,
         out: Option<RowsMut>,
     ) {
         let DeltaRuleSpec { key_heads, value_heads, key_dim, value_dim, tiled_heads, .. } = self.spec;
+        let width = self.region.part_width;
+        let head = part * width / value_dim;
         let key_head = if tiled_heads { head % key_heads } else { head / (value_heads / key_heads) };
         let columns = |start, len| Rows::new(qkv, self.region.input_widths[0], start..start + len);
         let inputs = DeltaInputs {
             q: columns(key_head * key_dim, key_dim),
             k: columns((key_heads + key_head) * key_dim, key_dim),
-            v: columns(2 * key_heads * key_dim + head * value_dim, value_dim),
+            v: columns(2 * key_heads * key_dim + part * width, width),
             decay: Rows::new(decay, value_heads, head..head + 1),
             beta: Rows::new(beta, value_heads, head..head + 1),
         };
