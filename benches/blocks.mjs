@@ -1,4 +1,4 @@
-// Sparse attention, f32 matmul and the graph transformer, against their targets.
+// Sparse attention, f32 matmul and the graph transformer.
 //
 //   PYTHON=venv/bin/python node benches/blocks.mjs [--peak G] [--json] [--scale FRACTION]
 //
@@ -145,31 +145,27 @@ function table({ machine, attention, product, graphs, memory }) {
       `Window of ${attention.window} over ${count(attention.seqLen)} tokens, against full causal attention`,
       `${ms(attention.windowMs)} against ${ms(attention.fullMs)}`,
       times(attention.speedup),
-      '15x or more',
     ],
-    ['The same window over twice the tokens', ms(attention.doubledMs), times(attention.doubling), 'about 2x'],
+    ['The same window over twice the tokens', ms(attention.doubledMs), times(attention.doubling)],
     [
       `f32 matmul, ${product.size}^3`,
       `${ms(product.ms)}, ${product.gigaMultiplyAdds.toFixed(1)} G multiply-adds/s (at best ${product.bestGigaMultiplyAdds.toFixed(1)})`,
       flags.peak
         ? `${share(product.gigaMultiplyAdds)} of ${flags.peak} G (at best ${share(product.bestGigaMultiplyAdds)})`
         : 'no --peak',
-      '70% of peak',
     ],
     ...graphs.map((graph) => [
       `GraphTransformer, ${count(graph.nodes)} nodes, ${count(graph.edges)} edges, ${graph.edgeDim} edge features, against PyTorch Geometric`,
       `${ms(graph.forwardMs)} (${ms(graph.fromArraysMs)} with building the graph)${graph.pygMs ? ` against ${ms(graph.pygMs)}` : ''}`,
       graph.pygMs ? times(graph.speedup) : 'no $PYTHON',
-      '3x or more',
     ]),
     [
       'Peak memory of ten times that graph, without edge features',
       `${megabytes(memory.large)} against ${megabytes(memory.small)}`,
       times(memory.ratio),
-      'about 10x',
     ],
   ];
-  const lines = [['Benchmark', 'Measured', 'Ratio', 'Target'], Array(4).fill('---'), ...rows].map(
+  const lines = [['Benchmark', 'Measured', 'Ratio'], Array(3).fill('---'), ...rows].map(
     (row) => `| ${row.join(' | ')} |`,
   );
   return `${lines.join('\n')}\n\n${machine.cpu}, ${machine.threads} threads, ${machine.kernel} kernels. Times are medians, but PyTorch Geometric's is its best of 3.`;

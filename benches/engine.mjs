@@ -36,7 +36,7 @@ const PASSAGE =
 const median = (values) => values.toSorted((a, b) => a - b)[values.length >> 1];
 const percent = (ratio) => `${((ratio - 1) * 100).toFixed(1)}%`;
 const randomIds = (length) => Array.from({ length }, () => 300 + Math.floor(Math.random() * 5000));
-const row = (name, value, result, target) => ({ name, value, result, target });
+const row = (name, value, result) => ({ name, value, result });
 
 async function repeated(measure, times = rounds) {
   const results = [];
@@ -66,7 +66,7 @@ async function eventLoop(model) {
   await Promise.all(Array.from({ length: 16 }, read));
   delay.disable();
   const ms = delay.percentile(99) / 1e6;
-  return [row('Event-loop delay with 16 streams, p99', ms, `${ms.toFixed(1)} ms`, 'under 10 ms')];
+  return [row('Event-loop delay with 16 streams, p99', ms, `${ms.toFixed(1)} ms`)];
 }
 
 /** The CPU time for each thread that a request still takes after its abort. */
@@ -93,7 +93,7 @@ async function abort(model) {
   ]) {
     const ms = median(await repeated(() => cpuAfterAbort(model, randomIds(length), stepMs * steps)));
     const result = `${ms.toFixed(1)} ms, where a step takes ${stepMs.toFixed(1)} ms`;
-    rows.push(row(`CPU time for each thread after an abort in ${phase}`, ms / stepMs, result, 'within one step'));
+    rows.push(row(`CPU time for each thread after an abort in ${phase}`, ms / stepMs, result));
   }
   return rows;
 }
@@ -104,7 +104,7 @@ async function prefixCache(model) {
     (await model.generate([...prefix, ...randomIds(10)], { ...PLAIN, maxNewTokens: 1 })).timing.firstTokenMs;
   const [cold, warm] = [await firstTokenMs(), median(await repeated(firstTokenMs))];
   const result = `${(cold / warm).toFixed(1)}x sooner: ${warm.toFixed(0)} ms against ${cold.toFixed(0)} ms`;
-  return [row('First token after a cached prefix of 1,000 tokens and 10 new ones', cold / warm, result, '10x')];
+  return [row('First token after a cached prefix of 1,000 tokens and 10 new ones', cold / warm, result)];
 }
 
 async function speculation(model) {
@@ -115,8 +115,8 @@ async function speculation(model) {
   const fresh = { ...PLAIN, temperature: 1, topK: 0, topP: 1, seed: 1 };
   const { ratio } = await compare(model, 'A short history of the bicycle', fresh, { ...fresh, speculate: true });
   return [
-    row('Speculation where the answer repeats its prompt', gain, `${gain.toFixed(2)}x the speed`, '1.8x'),
-    row('Cost of speculation on freely sampled text', ratio - 1, percent(ratio), 'under 3%'),
+    row('Speculation where the answer repeats its prompt', gain, `${gain.toFixed(2)}x the speed`),
+    row('Cost of speculation on freely sampled text', ratio - 1, percent(ratio)),
   ];
 }
 
@@ -128,12 +128,10 @@ async function sampling(model) {
   const pairs = PAIRS_PER_ROUND * rounds * SAMPLING_SPLIT;
   for (const [name, config] of Object.entries(SAMPLERS)) {
     const { ratio } = await compare(model, 'The', brief, { ...brief, ...config }, pairs);
-    rows.push(row(`Cost of ${name} against greedy`, ratio - 1, percent(ratio), 'under 5%'));
+    rows.push(row(`Cost of ${name} against greedy`, ratio - 1, percent(ratio)));
     const alone = await compare(wide, 'The', PLAIN, { ...PLAIN, ...config });
     const micros = alone.baseMs * (alone.ratio - 1) * 1000;
-    rows.push(
-      row('The same over 262,144 random logits', micros, `${micros.toFixed(0)} µs a token`, '5% of a 5 ms step'),
-    );
+    rows.push(row('The same over 262,144 random logits', micros, `${micros.toFixed(0)} µs a token`));
   }
   await wide.dispose();
   return rows;
@@ -144,7 +142,7 @@ async function hugePrompt(model) {
   const { code } = await model.generate(prompt).catch((error) => error);
   if (code !== 'CONTEXT_OVERFLOW') throw new Error(`a huge prompt gave ${code}`);
   const ms = performance.now() - start;
-  return [row('Refusing a prompt of 100 MB', ms, `${ms.toFixed(1)} ms`, 'under 1 s')];
+  return [row('Refusing a prompt of 100 MB', ms, `${ms.toFixed(1)} ms`)];
 }
 
 /** Runs one of {@link CHILDREN} in a process of its own. Undefined where the launcher is missing. */
@@ -192,14 +190,14 @@ const CHILDREN = {
 function pinned() {
   const share = inChild('pinned', ['taskset', '-c', '0']);
   const result = share === undefined ? 'not run: needs taskset' : `${(share * 100).toFixed(0)}% of the speed`;
-  return [row('4 threads pinned to one core, against 1 thread', share, result, '70%')];
+  return [row('4 threads pinned to one core, against 1 thread', share, result)];
 }
 
 function memory() {
   const megabytes = inChild('memory');
   const name =
     "Resident memory after each 1,000 requests (tiny model, 1 MB pool, a third with timeouts, V8's young heap fixed)";
-  return [row(name, megabytes, `${megabytes.map((size) => size.toFixed(1)).join(', ')} MB`, 'flat')];
+  return [row(name, megabytes, `${megabytes.map((size) => size.toFixed(1)).join(', ')} MB`)];
 }
 
 async function main() {
@@ -217,8 +215,8 @@ async function main() {
   console.log(
     `${architecture}, ${facts}; ${kernel} on ${threads} threads. Medians of ${rounds} runs of ${tokens} tokens, and for speculation and sampling of ${PAIRS_PER_ROUND * rounds} pairs of runs, or ${SAMPLING_SPLIT} times as many shorter ones.\n`,
   );
-  console.log('| Measure | Result | Target |\n| --- | --- | --- |');
-  for (const { name, result, target } of rows) console.log(`| ${name} | ${result} | ${target} |`);
+  console.log('| Measure | Result |\n| --- | --- |');
+  for (const { name, result } of rows) console.log(`| ${name} | ${result} |`);
 }
 
 if (!source || !(rounds >= 1 && tokens >= 2)) {
