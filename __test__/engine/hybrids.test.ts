@@ -3,7 +3,7 @@ import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { estimateMemory, loadModel } from 'tokenloom';
 import { loadSafetensors } from 'tokenloom/nn';
-import { expect, test } from 'vitest';
+import { describe, expect, test } from 'vitest';
 import { distance, failure, folderWith } from '../models/helpers.js';
 import { collect } from './helpers.js';
 
@@ -67,5 +67,35 @@ test("Qwen3.5 2B's published sizes give its known state and keys", async () => {
   expect(await estimateMemory(folderWith({ 'config.json': { ...config, ...sizes } }))).toMatchObject({
     stateBytes: 18 * (16 * 128 * 128 + 3 * 6144) * 4,
     kvBytesPerToken: 12 * 1024,
+  });
+});
+
+describe('a chat on a hybrid', () => {
+  // As Qwen's does, the template opens reasoning for the new answer, and drops it from earlier ones.
+  const chatTemplate =
+    '{% for m in messages %}<|im_start|>{{ m.role }}\n{{ m.content }}<|im_end|>\n{% endfor %}{% if add_generation_prompt %}<|im_start|>assistant\nthink\n{% endif %}';
+  const open = (options) => loadModel(join(family('qwen3_5'), 'model.gguf'), { chatTemplate, threads: 1, ...options });
+  const config = { maxNewTokens: 5, ignoreEos: true, logprobs: 1, temperature: 0 };
+  const system = { role: 'system', content: 'a b '.repeat(20) };
+  const ask = (content) => ({ role: 'user', content });
+
+  test('resumes where the history ended, to the same bits', async () => {
+    await using model = await open({});
+    await using fresh = await open({ prefixCache: false });
+    const first = [system, ask('abc')];
+    const next = [...first, { role: 'assistant', content: 'de' }, ask('f')];
+    const opening = model.tokenizer.encode('<|im_start|>assistant\nthink\n', { addSpecialTokens: false });
+    const { usage } = await model.generate(first, config);
+    const resumed = await model.generate(next, config);
+    expect(resumed.usage.cachedTokens).toBeGreaterThanOrEqual(usage.promptTokens - opening.length);
+    expect(resumed.logprobs).toEqual((await fresh.generate(next, config)).logprobs);
+  });
+
+  test("reuses another chat's system prompt", async () => {
+    await using model = await open({});
+    await model.generate([system, ask('abc')], config);
+    const { usage } = await model.generate([system, ask('cba')], config);
+    const shared = `<|im_start|>system\n${system.content}<|im_end|>\n`;
+    expect(usage.cachedTokens).toBe(model.tokenizer.encode(shared).length);
   });
 });

@@ -146,7 +146,7 @@ impl<Payload> Sequence<Payload> {
             return Vec::new();
         }
         // A template may rewrite the last turn. Any other prompt may come again, and its last token is then computed.
-        let end = self.history_end.unwrap_or(self.prompt_len - 1);
+        let end = self.history_end.unwrap_or(usize::MAX).min(self.prompt_len - 1);
         // Each turn of a chat opens with the same token, so its second use ends the system prompt.
         let opener = self.history_end.and_then(|end| self.tokens.get(end));
         let turns = self.tokens[..end].iter().enumerate().filter(|(_, token)| Some(*token) == opener);
