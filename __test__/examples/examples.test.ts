@@ -7,6 +7,7 @@ import { promisify } from 'node:util';
 import { loadSafetensors } from 'tokenloom/nn';
 import { afterAll, expect, test } from 'vitest';
 import { fixture } from '../nn/helpers.js';
+import { runSnippet, snippetsOf } from './snippets.js';
 
 const examples = fileURLToPath(new URL('../../examples/', import.meta.url));
 const scratch = mkdtempSync(join(tmpdir(), 'examples-'));
@@ -60,13 +61,7 @@ test('the karate club is drawn with the sides that PyTorch Geometric predicts', 
 });
 
 test.each(['building-blocks.md', 'graphs.md'])('the code in docs/%s runs', async (page) => {
-  const text = readFileSync(join(examples, '../docs', page), 'utf8');
-  const blocks = [...text.matchAll(/```js\r?\n(.*?)```/gs)];
-  expect(blocks.length).toBeGreaterThan(0);
-  for (const [, code] of blocks) {
-    const { stdout } = await promisify(execFile)(process.execPath, ['--input-type=module', '-e', code], {
-      cwd: examples,
-    });
-    expect(stdout).toMatch(/\[ ?\d+, \d+/);
-  }
+  const snippets = snippetsOf(`docs/${page}`);
+  expect(snippets.length).toBeGreaterThan(0);
+  for (const code of snippets) expect(await runSnippet(code, examples)).toMatch(/\[ ?\d+, \d+/);
 });
