@@ -1,4 +1,5 @@
-import { createModel } from 'tokenloom';
+import { join } from 'node:path';
+import { createModel, loadModel } from 'tokenloom';
 import { expect, onTestFinished, test } from 'vitest';
 import { eventually, LONG_CONTEXT, start, tinyModel } from '../server/helpers.js';
 import { visit } from './helpers.js';
@@ -92,4 +93,25 @@ test('under a base path it asks for the API key, and a refused prompt is not los
   await eventually(async () => expect(await page.inputValue('#prompt')).toBe('x'.repeat(600)));
   await send('Hi');
   await shows('.turn.assistant', HELLO);
+});
+
+test("the picker offers the models that generate, each with the server's defaults for it", async () => {
+  const embedder = await loadModel(join(import.meta.dirname, '../fixtures/embeddings/bert'), { threads: 1 });
+  onTestFinished(() => embedder.dispose());
+  const other = await tinyModel({ says: ['Good', ' day'] });
+  const server = await start([
+    { model: embedder, name: 'embedder' },
+    { model: greeter, name: 'first', defaults: { temperature: 0.35, topK: 7, maxNewTokens: 99 } },
+    { model: other, name: 'second', defaults: { temperature: 0 } },
+  ]);
+  const { page, ask, shows, texts } = await visit(server);
+  await shows('#settings', /Temperature0.35.*Top K7/s);
+  expect(await page.getByLabel('Max tokens').getAttribute('placeholder')).toBe('99');
+  expect(await page.locator('#model option').allTextContents()).toEqual(['first', 'second']);
+  await ask('one');
+  await page.getByLabel('Model').selectOption('second');
+  await shows('#settings', /Temperaturegreedy.*Top Koff/s);
+  await page.reload();
+  await ask('two');
+  expect(await texts()).toEqual(['one', HELLO, 'two', 'Good day']);
 });

@@ -106,7 +106,7 @@ test('the help of every command has examples', async () => {
   const { stdout } = await tokenloom(['--help']);
   const names = Array.from(stdout.matchAll(/^ {2}(\w+)\S* \[options]/gm), ([, name]) => name);
   expect(names).toEqual(expect.arrayContaining(['chat', 'run', 'embed', 'list', 'show']));
-  for (const name of names.filter((each) => each !== 'serve')) {
+  for (const name of names) {
     expect((await tokenloom([name, '--help'])).stdout).toMatch(new RegExp(`Examples:\n.*tokenloom ${name}`));
   }
 });

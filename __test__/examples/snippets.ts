@@ -18,7 +18,8 @@ export async function outputOf(program, args, cwd = root) {
   return (await running).stdout;
 }
 
-export const runSnippet = (code, cwd = root) => outputOf(process.execPath, ['--input-type=module', '--eval', code], cwd);
+export const runSnippet = (code, cwd = root) =>
+  outputOf(process.execPath, ['--input-type=module', '--eval', code], cwd);
 
 /** The app of `docs/express.md` on a free port, and a client that prints what it answers. */
 export const withExpressClient = (app) => `${app.replace('3000', '0')}

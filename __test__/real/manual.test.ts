@@ -9,9 +9,12 @@ test("the README's first command gets a sensible answer", async () => {
   expect(await outputOf('sh', ['-c', ask])).toMatch(/scatter/);
 });
 
-test.each(snippetsOf('README.md').map((code, index) => [index, code]))("the README's example %i", async (index, code) => {
-  expect(await runSnippet(code)).toMatch(README_PRINTS[index]);
-});
+test.each(snippetsOf('README.md').map((code, index) => [index, code]))(
+  "the README's example %i",
+  async (index, code) => {
+    expect(await runSnippet(code)).toMatch(README_PRINTS[index]);
+  },
+);
 
 test.each([
   ['conversations', (code) => code, /Paris.*Seine.*Louvre/s],
