@@ -1,8 +1,9 @@
 // Bundles the server's page, with the libraries that it uses, into the one file dist/page.html.
-import { mkdirSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { buildSync } from 'esbuild';
+import { licenceComment } from './licences.mjs';
 
 const root = fileURLToPath(new URL('..', import.meta.url));
 const source = join(root, 'src/server/page');
@@ -16,16 +17,9 @@ function bundle(name) {
   return buildSync(options).outputFiles[0].text;
 }
 
-function licenceOf(library) {
-  const folder = join(root, 'node_modules', library);
-  const file = readdirSync(folder).find((name) => /^licen[cs]e/i.test(name));
-  const { license, version } = JSON.parse(read(folder, 'package.json'));
-  return `${library} ${version}, under the ${license} licence\n${file ? read(folder, file) : ''}`;
-}
-
-const notices = LIBRARIES.map(licenceOf).join('\n').replaceAll('*/', '* /');
+const licences = licenceComment(LIBRARIES.map((name) => join(root, 'node_modules', name)));
 // After `<!--`, HTML may not end a script at its closing tag.
-const script = `/*\n${notices}*/\n${bundle('main.ts')}`.replaceAll('<!--', '\\x3c!--');
+const script = `${licences}\n${bundle('main.ts')}`.replaceAll('<!--', '\\x3c!--');
 const html = read(source, 'index.html')
   .replace('<link rel="stylesheet" href="page.css">', () => `<style>${bundle('page.css')}</style>`)
   .replace('<script type="module" src="main.ts"></script>', () => `<script type="module">${script}</script>`);
