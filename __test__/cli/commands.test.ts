@@ -91,6 +91,16 @@ test('inspect and pull take a hub id, and the model then runs offline', async ()
   expect((await tokenloom(['run', REPO, '--chat', 'Hi'])).stdout).toBe('Hello there\n');
 });
 
+test("show gives a model's capabilities, and its sampling defaults", async () => {
+  const files = { 'generation_config.json': { do_sample: true, temperature: 0.6, top_k: 20 } };
+  expect((await tokenloom(['show', scriptedFolder([2], files)])).stdout).toMatch(
+    /capabilities +completion, chat\nsampling +do-sample true, temperature 0.6, top-k 20\n/,
+  );
+  expect((await tokenloom(['show', folder])).stdout).toMatch(
+    /capabilities +completion, chat, tools\nsampling +greedy\n/,
+  );
+});
+
 test("embed prints the library's vectors, for arguments and for each line of a pipe", async () => {
   const bert = join(import.meta.dirname, '../fixtures/embeddings/bert');
   const embedder = await loadModel(bert, { threads: 1 });

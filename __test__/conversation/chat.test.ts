@@ -16,25 +16,25 @@ afterAll(() => spy.mockRestore());
 
 describe('history', () => {
   test('each message is answered with all before it, and stored messages go on alike', async () => {
-    const chat = createChat(greeter, { system: 'S' });
+    const chat = greeter.createChat({ system: 'S' });
     await chat.send('A');
     const chunks = await collect(chat.stream('B'));
     expect(chunks.map(({ text }) => text).join('')).toBe('Hello there');
     expect(chat.messages).toEqual([SYSTEM, user('A'), HELLO, user('B'), HELLO]);
 
-    const resumed = createChat(greeter, { messages: JSON.parse(JSON.stringify(chat.messages)), system: 'S' });
+    const resumed = greeter.createChat({ messages: JSON.parse(JSON.stringify(chat.messages)), system: 'S' });
     const { usage } = await resumed.send('C');
     expect(usage.promptTokens).toBe(greeter.tokenizer.encodeChat([...chat.messages, user('C')]).length);
   });
 
   test("a message's config beats the chat's, unless it is unset", async () => {
-    const chat = createChat(greeter, { maxNewTokens: 1, system: null });
+    const chat = greeter.createChat({ maxNewTokens: 1, system: null });
     expect((await chat.send('A', { maxNewTokens: null })).text).toBe('Hello');
     expect((await chat.send('B', { maxNewTokens: 5 })).text).toBe('Hello there');
   });
 
   test('calls made at once take turns, past one that fails and one that is aborted', async () => {
-    const chat = createChat(greeter);
+    const chat = greeter.createChat();
     const stop = new AbortController();
     const calls = [chat.send('A'), chat.send('x'.repeat(300)), chat.send('X', { signal: stop.signal }), chat.send('B')];
     stop.abort(new Error('enough'));
@@ -47,7 +47,7 @@ describe('history', () => {
     ['leaves', (reader) => reader.return()],
     ['aborts, and reads no more', (_, stop) => stop.abort()],
   ])('a reader who %s keeps what was read', async (_, leave) => {
-    const chat = createChat(greeter);
+    const chat = greeter.createChat();
     const stop = new AbortController();
     const reader = chat.stream('A', { signal: stop.signal, ignoreEos: true })[Symbol.asyncIterator]();
     const { text } = (await reader.next()).value;
@@ -69,7 +69,7 @@ describe('history', () => {
       const from = (first) => [SYSTEM, ...turns.slice(first).flat(), user('Z')];
       let first = 0;
       while (greeter.tokenizer.encodeChat(from(first)).length > 256 - 64) first++;
-      const chat = createChat(greeter, { system: 'S', messages: turns.flat() });
+      const chat = greeter.createChat({ system: 'S', messages: turns.flat() });
       await chat.send('Z');
       expect(spy.mock.lastCall[0]).toEqual(from(first));
       expect(chat.messages).toEqual([...from(first), HELLO]);
@@ -95,7 +95,7 @@ describe('history', () => {
     [{ maxSteps: 0 }, /maxSteps/],
     [{ temprature: 1 }, /unknown option 'temprature'/],
   ])('%j is refused at once', (options, message) => {
-    expect(() => createChat(greeter, options)).toThrow(failure('INVALID_ARGUMENT', message));
+    expect(() => greeter.createChat(options)).toThrow(failure('INVALID_ARGUMENT', message));
   });
 });
 
@@ -150,7 +150,7 @@ describe('tools', async () => {
   });
 
   test('a model that never stops calling ends at maxSteps, with every call answered and numbered', async () => {
-    const chat = createChat(caller, { tools: [add, now], maxSteps: 3 });
+    const chat = caller.createChat({ tools: [add, now], maxSteps: 3 });
     const chunks = await collect(chat.stream('Sum?'));
     const numbers = chunks.flatMap(({ toolCalls = [] }) => toolCalls.filter(({ id }) => id).map(({ index }) => index));
     expect(numbers).toEqual([0, 1, 2, 3, 4, 5]);

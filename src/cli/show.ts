@@ -1,19 +1,31 @@
 import type { Command } from 'commander';
+import { checkpointDefaults } from '../generation/defaults.js';
 import { inspectModel, type ModelReport } from '../load/estimate.js';
 import { examples, fetching, modelCommand } from './action.js';
-import { addLoadFlags, loadOptionsOf } from './flags.js';
+import { addLoadFlags, kebabCase, loadOptionsOf } from './flags.js';
 import { formatBytes, formatTable, printJson } from './terminal.js';
 
 const formatCount = (count: number) => count.toLocaleString('en-US');
 
+function samplingOf({ generationDefaults }: ModelReport): string {
+  const defaults = checkpointDefaults(generationDefaults);
+  const settings = Object.entries(defaults).map(([name, value]) => `${kebabCase(name)} ${JSON.stringify(value)}`);
+  if (defaults.doSample) return settings.join(', ');
+  return settings.length > 0 ? `greedy; the checkpoint has ${settings.join(', ')}` : 'greedy';
+}
+
 function shapeTable(report: ModelReport): string {
+  const { capabilities, experts, expertsPerToken } = report;
   return formatTable([
     ['architecture', report.architecture],
+    ['capabilities', capabilities.join(', ')],
+    ...(capabilities.includes('completion') ? [['sampling', samplingOf(report)]] : []),
     ['file format', report.format === 'config' ? 'none: judged from config.json' : report.format],
     ['parameters', formatCount(report.parameters)],
     ['layers', String(report.layers)],
     ['width', `${report.hiddenSize}, feed-forward ${report.intermediateSize}`],
     ['heads', `${report.heads} of size ${report.headDim}, with ${report.kvHeads} for keys and values`],
+    ...(experts > 0 ? [['experts', `${experts}, of which a token uses ${expertsPerToken}`]] : []),
     ['vocabulary', formatCount(report.vocabSize)],
     ['context', `${formatCount(report.contextLength)} tokens`],
   ]);
@@ -31,7 +43,7 @@ function formatsTable({ tensors }: ModelReport): string {
   return formatTable([['format', 'tensors', 'of all values'], ...rows]);
 }
 
-function memoryTables({ weightBytes, kvBytesPerToken, contextLength }: ModelReport): string[] {
+function memoryTables({ weightBytes, kvBytesPerToken, stateBytes, contextLength }: ModelReport): string[] {
   const weights = Object.entries(weightBytes).map(([precision, bytes]) => [
     precision === 'stored' ? 'as stored' : `--quantize ${precision}`,
     formatBytes(bytes),
@@ -43,7 +55,8 @@ function memoryTables({ weightBytes, kvBytesPerToken, contextLength }: ModelRepo
   ]);
   return [
     formatTable([['weights', 'memory'], ...weights]),
-    formatTable([['KV cache', 'per token', 'full context'], ...caches]),
+    ...(kvBytesPerToken.f16 > 0 ? [formatTable([['KV cache', 'per token', 'full context'], ...caches])] : []),
+    ...(stateBytes > 0 ? [formatTable([['recurrent state', `${formatBytes(stateBytes)} for each sequence`]])] : []),
   ];
 }
 
@@ -65,7 +78,7 @@ export function addShowCommand(program: Command): void {
     .addHelpText('after', examples('tokenloom show HuggingFaceTB/SmolLM2-360M-Instruct --context-length 4096'))
     .action(async (source: string, flags: { tensors?: boolean; json?: boolean }) => {
       const options = loadOptionsOf(command);
-      const report = await fetching((watched) => inspectModel(source, { ...options, ...watched }));
+      const report = await fetching((watched) => inspectModel(source, { ...options, ...watched }, true));
       if (flags.json) printJson(report);
       else process.stdout.write(describe(report, flags.tensors ?? false));
     });

@@ -1,6 +1,5 @@
 import type { Message } from '../../chat/types.js';
 import { splitOpening } from '../../conversation/history.js';
-import { createChat } from '../../conversation/index.js';
 import type { Chat } from '../../conversation/types.js';
 import type { GenerationConfig } from '../../generation/types.js';
 import type { Model } from '../../model/types.js';
@@ -20,7 +19,7 @@ export class Session {
     this.model = model;
     this.config = config;
     this.#printsJson = json;
-    this.#chat = createChat(model, { system, messages });
+    this.#chat = model.createChat({ system, messages });
   }
 
   get messages(): readonly Message[] {
@@ -28,7 +27,7 @@ export class Session {
   }
 
   set messages(messages: readonly Message[]) {
-    this.#chat = createChat(this.model, { messages });
+    this.#chat = this.model.createChat({ messages });
   }
 
   /** Prints the answer to a message. If that fails, the history is as it was. */
