@@ -101,12 +101,12 @@ test('some flags have a spelling of their own', () => {
   const args = '--cache-bytes 2GiB --stop a\\n --stop b --logit-bias 1=-inf --logit-bias 2=3 --tool-choice f'.split(
     ' ',
   );
-  expect(parsed([...args, '--json-schema', saved(utf16('\ufeff{"const":"é"}'))])).toEqual({
+  expect(parsed([...args, '--json-schema', saved(utf16('\ufeff{"enum":["é",1234567890123456789]}'))])).toEqual({
     cacheBytes: 2 ** 31,
     stop: ['a\n', 'b'],
     logitBias: { 1: -Infinity, 2: 3 },
     toolChoice: { type: 'function', function: { name: 'f' } },
-    jsonSchema: { const: 'é' },
+    jsonSchema: { enum: ['é', 1234567890123456789n] },
   });
 });
 

@@ -129,7 +129,7 @@ describe('tools', async () => {
   });
 
   test('a required call is required of the first step only', async () => {
-    await createChat(agent, { tools: [tool('now', () => 'noon', z.toJSONSchema(z.object({})))] }).send('Time?', {
+    await createChat(agent, { tools: [tool('now', () => 'noon', z.object({}))] }).send('Time?', {
       toolChoice: 'required',
       parallelToolCalls: false,
       logitBias: { 60: 30, 125: 40, 258: 20 },
@@ -141,12 +141,23 @@ describe('tools', async () => {
   test.each([
     ['throws', tool('add', () => Promise.reject(new Error('too hard'))), /^Error: too hard$/],
     ['is unknown', tool('sum', () => 5), /^Error: there is no tool add; the tools are sum, now$/],
+    ['gets wrong arguments', tool('add', () => 5, z.object({ a: z.string() })), /^Error: a: .*string/],
+    ['has a default', tool('add', ({ c }) => c, z.object({ c: z.number().default(7) })), /^7$/],
     ['returns nothing', tool('add', () => {}), /^null$/],
     ['has its code beside its name', { type: 'function', function: { name: 'add', execute: () => 5n } }, /^"5"$/],
   ])('the model is told of a tool that %s', async (_, first, result) => {
     const chat = createChat(agent, { tools: [first, now] });
     expect((await chat.send('Sum?')).text).toBe('Hello there');
     expect(resultsIn(chat)).toEqual([expect.stringMatching(result), 'noon']);
+  });
+
+  test('a long integer reaches a tool with all its digits', async () => {
+    const json = '{"id": -1234567890123456789, "text": "\\" 1234567890123456789", "half": 0.5000000000000000001}';
+    const execute = vi.fn();
+    await (await tinyModel({ says: [tagged('f', json)] }))
+      .createChat({ tools: [tool('f', execute)], maxSteps: 1 })
+      .send('A');
+    expect(execute.mock.lastCall[0]).toEqual({ id: -1234567890123456789n, text: '" 1234567890123456789', half: 0.5 });
   });
 
   test('a model that never stops calling ends at maxSteps, with every call answered and numbered', async () => {

@@ -1,4 +1,5 @@
 import { InvalidArgumentError } from 'commander';
+import { parseExactJson } from '../conversation/exact-json.js';
 import { readTextSync } from './input.js';
 
 /** Parses a flag's value as a decimal number. Its range is checked by the call that takes it. */
@@ -18,7 +19,7 @@ export function parseBytes(text: string): number {
 /** Parses JSON that is given in place, or else in the file that `text` names. */
 export function parseJson(text: string): unknown {
   try {
-    return JSON.parse(/^\s*[[{]/.test(text) ? text : readTextSync(text.replace(/^@/, '')));
+    return parseExactJson(/^\s*[[{]/.test(text) ? text : readTextSync(text.replace(/^@/, '')));
   } catch (error) {
     throw new InvalidArgumentError(`It must be JSON, or a file that holds JSON: ${(error as Error).message}`);
   }

@@ -2,6 +2,7 @@ import type { Message, Tool, ToolCall } from '../chat/types.js';
 import { invalidArgument } from '../errors/index.js';
 import { isRecord, show } from '../errors/validate.js';
 import type { StandardSchema } from '../schemas/standard.js';
+import { parseExactJson } from './exact-json.js';
 import type { ChatTool } from './types.js';
 
 /** The tools of one turn: what the model is told of them, and the code behind them. */
@@ -53,7 +54,7 @@ const withBigInts = (_key: string, value: unknown) => (typeof value === 'bigint'
 async function argumentsFor(tool: Tool, json: string): Promise<Record<string, unknown>> {
   let value: unknown;
   try {
-    value = JSON.parse(json.trim() || '{}');
+    value = parseExactJson(json.trim() || '{}');
   } catch (error) {
     throw new Error(`the arguments are not valid JSON: ${(error as Error).message}`);
   }

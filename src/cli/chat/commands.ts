@@ -2,6 +2,7 @@ import { existsSync, writeFileSync } from 'node:fs';
 import { chatOptionsOf } from '../../chat/options.js';
 import { splitOpening, withSystem } from '../../conversation/history.js';
 import { invalidArgument } from '../../errors/index.js';
+import { show } from '../../errors/validate.js';
 import { expandHome } from '../../load/source.js';
 import { generationOptionNamed, kebabCase, parseSetting } from '../flags.js';
 import { readTextSync } from '../input.js';
@@ -43,7 +44,7 @@ function set(session: Session, text: string): void {
   }
   const changed = name === undefined ? session.config : parseSetting(generationOptionNamed(name), unquoted(value));
   session.config = { ...session.config, ...changed };
-  const rows = Object.entries(changed).map(([option, setting]) => [kebabCase(option), JSON.stringify(setting)]);
+  const rows = Object.entries(changed).map(([option, setting]) => [kebabCase(option), show(setting)]);
   remark(rows.length > 0 ? formatTable(rows) : 'every option has its default\n');
 }
 
