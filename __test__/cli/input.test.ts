@@ -110,6 +110,16 @@ test('some flags have a spelling of their own', () => {
   });
 });
 
+test('the flags of a draft make one option, and a template may come from a file', () => {
+  expect(parsed(['--draft-quantize', 'int4', '--draft', 'a/b'])).toEqual({
+    draft: { source: 'a/b', quantize: 'int4' },
+  });
+  expect(parsed(['--draft-quantize', 'int8'])).toEqual({ draft: { quantize: 'int8' } });
+  for (const given of ['{{ é }}', saved('\ufeff{{ é }}')]) {
+    expect(parsed(['--chat-template', given])).toEqual({ chatTemplate: '{{ é }}' });
+  }
+});
+
 test('sizes and untrusted text are fit for a terminal', () => {
   expect([0, 999, 1000, 999_600, 548e6, 13.48e9].map(formatBytes).join()).toBe(
     '0 B,999 B,1.00 kB,1.00 MB,548 MB,13.5 GB',

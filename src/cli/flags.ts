@@ -3,6 +3,7 @@ import { invalidArgument } from '../errors/index.js';
 import { checkGenerationConfig } from '../generation/options.js';
 import type { GenerationConfig } from '../generation/types.js';
 import { checkLoadOptions } from '../load/options.js';
+import type { LoadOptions } from '../load/types.js';
 import {
   collectIds,
   collectText,
@@ -38,9 +39,8 @@ const loadFlags = () => [
   ...switchPair('prefix-cache', 'reuse the work on prompts that begin alike (default)', 'compute every prompt anew'),
   json('--attention <json>', 'sparse attention: {"window":N,"sinks":N} or {"blockSize":N,"blocks":N}'),
   new Option('--chat-template <jinja|file>', "a chat template in place of the model's").argParser(parseTemplate),
-  new Option('--draft <model>', 'a small model that drafts tokens; int8 or int4 is the model itself').argParser(
-    parseDraft,
-  ),
+  new Option('--draft <model>', 'a small model that guesses tokens ahead').argParser(parseDraft),
+  new Option('--draft-quantize <type>', 'quantize it; alone, the model itself guesses').choices(['int8', 'int4']),
   new Option('--weight-cache [folder]', 'keep the packed weights on disk, to start faster next time'),
   new Option('--no-weight-cache', 'pack the weights anew'),
   number('--threads <count>', 'compute threads (default: physical cores)'),
@@ -107,7 +107,10 @@ export function addGenerationFlags(command: Command): Command {
 }
 
 /** The load options that were given to a command, checked before any model is fetched. */
-export const loadOptionsOf = (command: Command) => checkLoadOptions(valuesOf(command, loadFlags()));
+export function loadOptionsOf(command: Command): LoadOptions {
+  const { draftQuantize: quantize, ...options } = valuesOf(command, loadFlags());
+  return checkLoadOptions(quantize ? { ...options, draft: { ...(options.draft as object), quantize } } : options);
+}
 
 /** The generation options that were given to a command, checked before any model is fetched. */
 export const generationConfigOf = (command: Command) => checkGenerationConfig(valuesOf(command, generationFlags()));

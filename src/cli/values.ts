@@ -58,8 +58,7 @@ export function parseTemplate(text: string): string {
   }
 }
 
-/** A model, a precision for the model itself, or JSON with both. */
+/** A model, or the `draft` option as JSON. */
 export function parseDraft(text: string): unknown {
-  if (text === 'int8' || text === 'int4') return { quantize: text };
-  return text.startsWith('{') ? parseJson(text) : text;
+  return text.startsWith('{') ? parseJson(text) : { source: text };
 }
