@@ -94,7 +94,8 @@ test('no option of the library lacks a flag', () => {
         .filter((option) => !flags.includes(option));
     }
   });
-  expect(withoutFlag).toEqual(['onProgress', 'signal', 'signal']);
+  // An adapter is loaded first, so the commands that take one have a flag of their own.
+  expect(withoutFlag).toEqual(['onProgress', 'signal', 'adapter', 'signal']);
 });
 
 test('some flags have a spelling of their own', () => {

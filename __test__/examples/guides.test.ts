@@ -16,8 +16,8 @@ test('a chat of several turns', async () => {
 
 test('tools', async () => {
   // After a tool's result the prompt ends in the script's middle, so the model says the rest.
-  const template = `${TEMPLATES.hermes}{% if messages[-1].role == 'tool' %}<|end|>{% endif %}`;
-  const script = ['<tool_call>{"name": "weather", "arguments": {"city": "Oslo"}}</tool_call>', '<|end|>', 'Yes.'];
+  const template = `${TEMPLATES.hermes}{% if messages[-1].role == 'tool' %}<|stop|>{% endif %}`;
+  const script = ['<tool_call>{"name": "weather", "arguments": {"city": "Oslo"}}</tool_call>', '<|stop|>', 'Yes.'];
   const printed = await runWith({ script, template, control: ['</s>'] }, tools);
   expect(printed).toBe('{"city":"Oslo","celsius":4,"sky":"rain"}\nYes.\n');
 });

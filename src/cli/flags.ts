@@ -62,6 +62,8 @@ const generationFlags = () => [
   // Its "no" is part of the option's name, and negates nothing.
   Object.assign(number('--no-repeat-ngram-size <count>', 'no run of this many tokens comes twice'), { negate: false }),
   new Option('--bad-words <text>', 'a word that the answer never completes; repeatable').argParser(collectText),
+  new Option('--suppress-tokens <ids>', 'tokens that are never chosen').argParser(collectIds),
+  new Option('--begin-suppress-tokens <ids>', 'tokens that may not begin the answer').argParser(collectIds),
   new Option('--allowed-tokens <ids>', 'the only tokens that may be chosen, such as 5,6,7').argParser(collectIds),
   number('--seed <integer>', 'makes sampling repeatable'),
   new Option('--stop <text>', 'text that ends the answer; repeatable').argParser(collectText),
