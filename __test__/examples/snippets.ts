@@ -32,6 +32,6 @@ export const withExpressClient = (app) => `${app.replace('3000', '0')}
   const question = 'What is the capital of France?';
   await post('/ask', { question });
   await post('/ask', {});
-  await post('/llm/v1/chat/completions', { messages: [{ role: 'user', content: question }], max_tokens: 20 });
+  await post('/llm/v1/chat/completions', { messages: [{ role: 'user', content: question }], max_tokens: 20, temperature: 0 });
   server.close();
   server.closeAllConnections();`;
