@@ -7,16 +7,18 @@ export type * from './binding.js';
 
 const BUILD_FROM_SOURCE = 'install Rust and then tokenloom from its git repository, which builds the addon';
 
-let addon: unknown;
+type Addon = typeof import('./binding.js');
+
+let addon: Addon | undefined;
 
 /** The addon, loaded on first use. */
-export function native<Part = typeof import('./binding.js')>(): Part {
+export function native(): Addon {
   addon ??= loadAddon();
-  return addon as Part;
+  return addon;
 }
 
 /** A build from source lies beside the code, and works on any platform. A release has a package for each. */
-function loadAddon(): unknown {
+function loadAddon(): Addon {
   const platform = platformName();
   const fileName = `tokenloom.${platform}.node`;
   const manifest = join(__dirname, '..', '..', '..', 'package.json');

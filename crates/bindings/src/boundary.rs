@@ -1,6 +1,6 @@
 //! How errors and panics cross into JavaScript, and how slow work leaves its thread.
 
-use napi::bindgen_prelude::{Object, PromiseRaw, ToNapiValue};
+use napi::bindgen_prelude::{PromiseRaw, ToNapiValue};
 use napi::{Env, JsValue};
 use tokenloom_core::{Error, Result, catch_panic, error};
 
@@ -15,10 +15,10 @@ pub fn guarded<T>(work: impl FnOnce() -> Result<T>) -> napi::Result<T> {
 }
 
 /// Runs `work` on a thread of its own, never libuv's pool, and returns a promise of its result.
-pub fn in_background<'env, T: ToNapiValue + Send + 'static, P: Promised<'env, T>>(
+pub fn in_background<'env, T: ToNapiValue + Send + 'static>(
     env: &'env Env,
     work: impl FnOnce() -> Result<T> + Send + 'static,
-) -> napi::Result<P> {
+) -> napi::Result<PromiseRaw<'env, T>> {
     // The thread starts first: a deferred that is dropped unsettled would keep the process alive.
     let (hand_over, receive) = std::sync::mpsc::channel::<Box<dyn FnOnce(Result<T>) + Send>>();
     std::thread::Builder::new()
@@ -32,23 +32,5 @@ pub fn in_background<'env, T: ToNapiValue + Send + 'static, P: Promised<'env, T>
     let (deferred, promise) = env.create_deferred()?;
     let settle = move |result: Result<T>| deferred.resolve(move |_| result.map_err(to_js_error));
     hand_over.send(Box::new(settle)).map_err(|_| to_js_error(error!(Internal, "a task's thread ended early")))?;
-    Ok(P::new(env, promise))
-}
-
-/// A promise of a `T`. Only [`PromiseRaw`] gives the generated declarations its type.
-pub trait Promised<'env, T> {
-    /// Wraps the promise of a deferred.
-    fn new(env: &Env, promise: Object<'env>) -> Self;
-}
-
-impl<'env, T> Promised<'env, T> for PromiseRaw<'env, T> {
-    fn new(env: &Env, promise: Object<'env>) -> Self {
-        PromiseRaw::new(env.raw(), promise.raw())
-    }
-}
-
-impl<'env, T> Promised<'env, T> for Object<'env> {
-    fn new(_: &Env, promise: Object<'env>) -> Self {
-        promise
-    }
+    Ok(PromiseRaw::new(env.raw(), promise.raw()))
 }
