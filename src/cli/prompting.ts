@@ -4,7 +4,8 @@ import { copyMessages } from '../conversation/history.js';
 import { isRecord } from '../errors/validate.js';
 import type { GenerationConfig } from '../generation/types.js';
 import type { Model } from '../model/types.js';
-import { encodingFlag, withModel } from './action.js';
+import { encodingFlag, fetching, withModel } from './action.js';
+import { adapterScaleOf, addAdapterFlags } from './adapters.js';
 import { addGenerationFlags, addLoadFlags, generationConfigOf, loadOptionsOf } from './flags.js';
 import { parseJson } from './values.js';
 
@@ -29,12 +30,17 @@ export function addPromptFlags(command: Command): Command {
     .addOption(messages.argParser((text) => messagesIn(parseJson(text))))
     .addOption(encodingFlag())
     .option('--json', 'print the whole completion as JSON');
-  return addLoadFlags(addGenerationFlags(command));
+  return addLoadFlags(addGenerationFlags(addAdapterFlags(command)));
 }
 
 /** Checks a command's flags, and returns a function that loads its model for as long as `use` takes. */
 export function generatorOf(source: string, command: Command) {
   const [options, config] = [loadOptionsOf(command), generationConfigOf(command)];
+  const [scale, { adapter: adapterSource }] = [adapterScaleOf(command), command.opts<{ adapter?: string }>()];
   return (use: (model: Model, config: GenerationConfig) => Promise<void>) =>
-    withModel(source, options, (model) => use(model, config));
+    withModel(source, options, async (model) => {
+      if (adapterSource === undefined) return use(model, config);
+      const adapter = await fetching((watched) => model.loadAdapter(adapterSource, { scale, ...watched }));
+      return use(model, { ...config, adapter });
+    });
 }

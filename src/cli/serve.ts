@@ -5,6 +5,7 @@ import type { LoadOptions, LoadProgress } from '../load/types.js';
 import type { Model } from '../model/types.js';
 import type { Logger, ModelEntry, ServeOptions } from '../server/index.js';
 import { examples } from './action.js';
+import { adapterScaleOf, addServedAdapterFlags, type ServedAdapter } from './adapters.js';
 import {
   addGenerationFlags,
   addLoadFlags,
@@ -19,6 +20,8 @@ import { printableName, withProgress } from './terminal.js';
 interface ServeFlags
   extends Pick<ServeOptions, 'host' | 'port' | 'apiKey' | 'modelName' | 'maxBodyBytes' | 'responseStoreBytes'> {
   embeddingModel?: string;
+  adapter?: ServedAdapter[];
+  adapterScale?: number;
   allowedHost?: string[];
   allowedOrigin?: string[];
   requestTimeout?: number;
@@ -62,9 +65,12 @@ export function addServeCommand(program: Command): void {
     .addOption(new Option('--log-level <level>', 'least level that is logged').choices(levels).default('info'))
     .addHelpText('after', EXAMPLES)
     .action((sources: string[], flags: ServeFlags) =>
-      serveCommand(sources, loadOptionsOf(command), generationConfigOf(command), flags),
+      serveCommand(sources, loadOptionsOf(command), generationConfigOf(command), {
+        ...flags,
+        adapterScale: adapterScaleOf(command),
+      }),
     );
-  addLoadFlags(addGenerationFlags(command));
+  addLoadFlags(addGenerationFlags(addServedAdapterFlags(command)));
 }
 
 /** Listens, loads the models, and serves until a signal asks it to drain. */
@@ -94,9 +100,10 @@ async function serveCommand(sources: string[], load: LoadOptions, defaults: Gene
   }
 
   const loaded: Model[] = [];
+  const watching = <Result>(work: (onProgress: LoadOptions['onProgress']) => Promise<Result>) =>
+    forPeople ? withProgress(work) : work(progressLogger(logger));
   async function open(source: string, options: LoadOptions): Promise<Model> {
-    const loadWith = (onProgress: LoadOptions['onProgress']) => loadModel(source, { ...options, signal, onProgress });
-    const model = await (forPeople ? withProgress(loadWith) : loadWith(progressLogger(logger)));
+    const model = await watching((onProgress) => loadModel(source, { ...options, signal, onProgress }));
     loaded.push(model);
     return model;
   }
@@ -105,6 +112,11 @@ async function serveCommand(sources: string[], load: LoadOptions, defaults: Gene
     const list: ModelEntry[] = [];
     for (const source of sources) {
       list.push({ model: await open(source, list.length === 0 ? load : shared) });
+    }
+    for (const { name, source } of flags.adapter ?? []) {
+      const [model, scale] = [loaded[0] as Model, flags.adapterScale];
+      const adapter = await watching((onProgress) => model.loadAdapter(source, { scale, signal, onProgress }));
+      list.push({ model, name: name ?? adapter.name, defaults: { adapter } });
     }
     if (embeddingSource) embeddingModel.resolve(await open(embeddingSource, { threads: load.threads }));
     entries.resolve(list);

@@ -1,6 +1,3 @@
-import { existsSync } from 'node:fs';
-import { basename, resolve } from 'node:path';
-import { fileURLToPath } from 'node:url';
 import { close, deliverEvents, listen } from '../addon/events.js';
 import { awaitNative, type NativeModel, native } from '../addon/index.js';
 import { ModelLoadError } from '../errors/index.js';
@@ -9,6 +6,7 @@ import { EmbeddingModel } from '../model/embedding-model.js';
 import type { Model } from '../model/types.js';
 import { resolveDraft } from './draft.js';
 import { inspectModel } from './estimate.js';
+import { nameOf } from './name.js';
 import { checkCreateOptions, checkLlamaConfig, checkLoadOptions } from './options.js';
 import { resolveSource } from './source.js';
 import type { LlamaConfig, LoadOptions } from './types.js';
@@ -53,12 +51,6 @@ function facade(model: NativeModel, name: string): Model {
   return new LanguageModel(model, name);
 }
 
-/** A hub id as it was given, and otherwise no more of the path than its last part. */
-function nameOf(source: string | URL): string {
-  const path = String(source).startsWith('file:') ? fileURLToPath(source) : String(source);
-  return existsSync(path) ? basename(resolve(path)).replace(/\.gguf$/i, '') : path;
-}
-
 /** Spares a download of gigabytes where the config already rules the model out. The load judges everything else. */
 async function refuseUnsupported(folder: string): Promise<void> {
   await inspectModel(folder).catch((error: unknown) => {
@@ -87,9 +79,7 @@ async function loadWeights(path: string, options: LoadOptions): Promise<NativeMo
     }
   });
 
-  const [outcome] = await Promise.allSettled([
-    awaitNative(() => load.run(path, settings, address.events as never, address.id)),
-  ]);
+  const [outcome] = await Promise.allSettled([awaitNative(() => load.run(path, settings, address.events, address.id))]);
   deliverEvents();
   close(address);
   stopWatching();

@@ -54,7 +54,7 @@ export class EmbeddingModel extends ModelHandle implements Model {
   constructor(native: NativeModel, name: string, dimensions: number) {
     super(native, name);
     this.dimensions = dimensions;
-    this.tokenizer = new Tokenizer(native.tokenizer() as never);
+    this.tokenizer = new Tokenizer(native.tokenizer());
   }
 
   async embed(texts: readonly string[], options: { signal?: AbortSignal } = {}): Promise<Float32Array[]> {
@@ -107,6 +107,10 @@ export class EmbeddingModel extends ModelHandle implements Model {
 
   createCache(): never {
     throw this.#cannot('keep a KV cache');
+  }
+
+  loadAdapter(): Promise<never> {
+    return Promise.reject(this.#cannot('take an adapter'));
   }
 
   createChat(): never {

@@ -1,12 +1,23 @@
 import { close, listen, startWaiting, stopWaiting } from '../addon/events.js';
-import { callNative, type NativeCache, type NativeModel, type NativeRequest } from '../addon/index.js';
+import {
+  callNative,
+  type NativeAdapter,
+  type NativeCache,
+  type NativeModel,
+  type NativeRequest,
+} from '../addon/index.js';
 import { errorFor, invalidArgument } from '../errors/index.js';
 import { checkInteger } from '../errors/validate.js';
 import { DenseTensor } from '../nn/dense-tensor.js';
 import type { KVCache } from './types.js';
 
 /** The logits of each sequence. */
-export function runForward(model: NativeModel, batch: Uint32Array[], cache?: NativeCache): Promise<DenseTensor[]> {
+export function runForward(
+  model: NativeModel,
+  batch: Uint32Array[],
+  adapter?: NativeAdapter,
+  cache?: NativeCache,
+): Promise<DenseTensor[]> {
   return new Promise((resolve, reject) => {
     const tensors: DenseTensor[] = [];
     let missing = batch.length;
@@ -31,7 +42,7 @@ export function runForward(model: NativeModel, batch: Uint32Array[], cache?: Nat
     });
     startWaiting();
     try {
-      running.request = callNative(() => model.forward(batch, cache, address.events as never, address.id));
+      running.request = callNative(() => model.forward(batch, cache, adapter, address.events, address.id));
     } catch (error) {
       finish();
       throw error;

@@ -10,9 +10,10 @@ import { checkIds } from '../generation/input.js';
 import type { Chunk, Completion, GenerationConfig, GenerationOptions, Input, Submission } from '../generation/types.js';
 import type { DenseTensor } from '../nn/dense-tensor.js';
 import { Tokenizer } from '../tokenizer/index.js';
+import { loadAdapter, nativeAdapter } from './adapter.js';
 import { runForward, SequenceCache } from './forward.js';
 import { disposed, ModelHandle } from './handle.js';
-import type { KVCache, Model } from './types.js';
+import type { Adapter, AdapterOptions, ForwardOptions, KVCache, Model } from './types.js';
 
 type Ids = readonly number[] | Uint32Array;
 
@@ -25,8 +26,8 @@ export class LanguageModel extends ModelHandle implements Model {
   constructor(native: NativeModel, name: string) {
     super(native, name);
     const tokenizer = native.tokenizer();
-    this.#tokenizer = tokenizer ? new Tokenizer(tokenizer as never) : undefined;
-    this.#generator = new Generator(this, native as never, () => this.#gather());
+    this.#tokenizer = tokenizer ? new Tokenizer(tokenizer) : undefined;
+    this.#generator = new Generator(this, native, () => this.#gather());
   }
 
   get defaults(): Readonly<GenerationConfig> {
@@ -58,16 +59,17 @@ export class LanguageModel extends ModelHandle implements Model {
     return createChat(this, options);
   }
 
-  async forward(ids: Ids, options: { cache?: KVCache } = {}): Promise<DenseTensor> {
+  async forward(ids: Ids, options: ForwardOptions = {}): Promise<DenseTensor> {
     const native = this.open();
-    checkOptionNames('the forward options', options, ['cache']);
-    const { cache } = options;
+    checkOptionNames('the forward options', options, ['cache', 'adapter']);
+    const [cache, adapter] = [options.cache, nativeAdapter(options.adapter)];
     if (cache != null && !(cache instanceof SequenceCache)) {
       throw invalidArgument(`cache must come from createCache(), got ${show(cache)}`);
     }
     const batch = [checkIds(ids, this.info, 'an array of token ids')];
     this.#gather();
-    const pass = cache?.extend((held) => runForward(native, batch, held)) ?? runForward(native, batch);
+    const pass =
+      cache?.extend((held) => runForward(native, batch, adapter, held)) ?? runForward(native, batch, adapter);
     return (await pass)[0] as DenseTensor;
   }
 
@@ -76,6 +78,10 @@ export class LanguageModel extends ModelHandle implements Model {
     if (!Array.isArray(batch)) throw invalidArgument(`batch must be an array of sequences, got ${show(batch)}`);
     const sequences = Array.from(batch, (ids) => checkIds(ids, this.info, 'each sequence to be an array of token ids'));
     return sequences.length === 0 ? [] : runForward(native, sequences);
+  }
+
+  loadAdapter(source: string | URL, options?: AdapterOptions): Promise<Adapter> {
+    return loadAdapter(() => this.open(), source, options);
   }
 
   createCache(): KVCache {

@@ -113,6 +113,13 @@ export interface KVCache extends Disposable {
   dispose(): void;
 }
 
+/** How logits are computed. */
+export interface ForwardOptions {
+  cache?: KVCache;
+  /** A cache keeps to one adapter until it is empty. */
+  adapter?: Adapter;
+}
+
 /** A loaded model. Call it from as many places at once as you like: requests share its steps. */
 export interface Model extends AsyncDisposable {
   readonly info: Readonly<ModelInfo>;
@@ -131,9 +138,11 @@ export interface Model extends AsyncDisposable {
   /** A conversation that keeps its history within the context, and runs tools. */
   createChat<Parsed = unknown>(options?: CreateChatOptions<Parsed>): Chat<Parsed>;
   /** Logits `[tokens, vocabSize]`. With a cache: continues from it, and extends it. */
-  forward(ids: readonly number[] | Uint32Array, options?: { cache?: KVCache }): Promise<DenseTensor>;
+  forward(ids: readonly number[] | Uint32Array, options?: ForwardOptions): Promise<DenseTensor>;
   /** Sequences of any lengths in one pass, without padding: one tensor each. */
   forwardBatch(batch: readonly (readonly number[] | Uint32Array)[]): Promise<DenseTensor[]>;
+  /** A LoRA adapter for this model, from a PEFT folder, a GGUF file or a hub id. Each request may use another. */
+  loadAdapter(source: string | URL, options?: AdapterOptions): Promise<Adapter>;
   /** An empty cache for {@link forward}. */
   createCache(): KVCache;
   /** One vector for each text. For embedding models only. */

@@ -1,6 +1,5 @@
 //! A model and its engine.
 
-pub mod adapter;
 pub mod embedding;
 pub mod events;
 pub mod load;
@@ -8,6 +7,7 @@ pub mod request;
 
 use std::sync::Arc;
 
+use adapter::NativeAdapter;
 use embedding::NativeEmbeddingCall;
 use events::NativeEvents;
 use napi::Env;
@@ -126,13 +126,17 @@ impl NativeModel {
         &self,
         batch: Vec<Uint32Array>,
         cache: Option<&NativeCache>,
+        adapter: Option<&NativeAdapter>,
         events: &NativeEvents,
         id: f64,
     ) -> napi::Result<NativeRequest> {
         guarded(|| {
             let cache = cache.map(NativeCache::get).transpose()?;
             let batch: Vec<_> = batch.iter().map(|ids| (&ids[..], cache)).collect();
-            Ok(NativeRequest { handle: self.engine.submit_forward(&batch, listener(events, id, false))? })
+            let adapter = adapter.map(NativeAdapter::get).transpose()?;
+            Ok(NativeRequest {
+                handle: self.engine.submit_adapted_forward(&batch, adapter, listener(events, id, false))?,
+            })
         })
     }
 
@@ -191,4 +195,5 @@ impl ObjectFinalize for NativeModel {
 }
 
 // napi reads a class before its methods.
+mod adapter;
 mod submit;

@@ -1,5 +1,6 @@
 //! A sequence that callers extend, one forward pass at a time.
 
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex};
 
 use super::shared::{Shared, lock};
@@ -15,6 +16,8 @@ pub(super) struct CacheState {
     /// Names its parked pages in the scheduler.
     pub key: u64,
     pub tokens: Mutex<Vec<u32>>,
+    /// The id of the adapter that its tokens were run with, or 0.
+    pub adapter: AtomicU64,
     pub shared: Arc<Shared>,
 }
 
@@ -34,6 +37,14 @@ impl KvCache {
         let held = self.len();
         ensure!(len <= held, InvalidArgument, "cannot truncate a cache of {held} tokens to {len}");
         lock(&self.0.tokens).truncate(len);
+        Ok(())
+    }
+
+    /// Keys and values from different adapters must not mix.
+    pub(super) fn continue_with(&self, adapter: u64) -> Result<()> {
+        let fits = self.is_empty() || self.0.adapter.load(Ordering::Relaxed) == adapter;
+        ensure!(fits, InvalidArgument, "the cache holds tokens that were run with another adapter, or with none");
+        self.0.adapter.store(adapter, Ordering::Relaxed);
         Ok(())
     }
 }

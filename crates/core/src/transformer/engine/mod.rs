@@ -12,6 +12,7 @@
 //! # Ok(()) }
 //! ```
 
+mod adapters;
 mod cache;
 mod draft_model;
 mod draft_policy;
@@ -33,6 +34,7 @@ mod worker;
 use std::sync::{Arc, Mutex};
 use std::thread::JoinHandle;
 
+use adapters::Adapters;
 use cache::CacheState;
 pub use cache::KvCache;
 use draft_model::DraftSetup;
@@ -55,6 +57,7 @@ use worker::Worker;
 use crate::tensor::Compute;
 use crate::transformer::grammar::Grammars;
 use crate::transformer::loader::{LoadedModel, memory_limit};
+use crate::transformer::models::Adapter;
 use crate::{Result, ensure, error};
 
 /// The most memory that the logits of one call may take. It is also the most that one JavaScript array can hold.
@@ -67,6 +70,7 @@ pub struct Engine {
     bounds: Bounds,
     max_logit_bytes: u64,
     intake: Mutex<Option<Intake>>,
+    adapters: Adapters,
     /// Set for a model that makes embeddings, and nothing else.
     embedder: Option<Embedder>,
     thread: Mutex<Option<JoinHandle<()>>>,
@@ -78,7 +82,9 @@ impl Engine {
         let size =
             |model: &LoadedModel| Size { bytes: model.transformer.weights.bytes(), parameters: model.parameters };
         let sizes = [size(&model), size(model.draft.as_deref().unwrap_or(&model))];
-        let LoadedModel { transformer, tokenizer, end_tokens, text_settings, draft, .. } = model;
+        let LoadedModel { transformer, tokenizer, end_tokens, text_settings, draft, adapter_base, .. } = model;
+        let transformer = Arc::new(transformer);
+        let adapters = Adapters::new(adapter_base, &transformer, compute.kernels());
         let [budget, draft_budget] = settings.budgets(&transformer, draft.as_ref().map(|draft| &draft.transformer))?;
         let draft = draft.map(|draft| DraftSetup { transformer: draft.transformer, sizes, budget: draft_budget });
         let limits = settings.limits(&transformer.spec)?;
@@ -96,6 +102,7 @@ impl Engine {
         Ok(Self {
             thread: Mutex::new(Some(spawn("tokenloom-engine", move || worker.run())?)),
             intake: Mutex::new(Some(intake)),
+            adapters,
             embedder: embedder.transpose()?,
             max_logit_bytes: MAX_LOGIT_BYTES.min(memory_limit() / 2),
             settings: *settings,
@@ -132,6 +139,7 @@ impl Engine {
     /// Opens a request without blocking. A full queue is refused here; all other news goes to `listener`.
     pub fn submit(&self, request: Request, delivery: Delivery, listener: Listener) -> Result<RequestHandle> {
         self.ensure_generates()?;
+        self.adapters.check(request.adapter.as_deref())?;
         let mut intake = lock(&self.intake);
         let intake = intake.as_mut().ok_or_else(disposed)?;
         let handle = self.admit(1)?;
@@ -141,11 +149,23 @@ impl Engine {
 
     /// Opens a request for the logits of each sequence, which may continue a cache of this engine, without blocking.
     pub fn submit_forward(&self, batch: &[(&[u32], Option<&KvCache>)], listener: Listener) -> Result<RequestHandle> {
+        self.submit_adapted_forward(batch, None, listener)
+    }
+
+    /// [`Self::submit_forward`], with an adapter for all of the batch.
+    pub fn submit_adapted_forward(
+        &self,
+        batch: &[(&[u32], Option<&KvCache>)],
+        adapter: Option<Arc<Adapter>>,
+        listener: Listener,
+    ) -> Result<RequestHandle> {
         self.ensure_generates()?;
+        self.adapters.check(adapter.as_deref())?;
         let rows = batch.iter().map(|(ids, _)| ids.len()).sum::<usize>();
         for (ids, cache) in batch {
             let is_own = cache.is_none_or(|cache| Arc::ptr_eq(&cache.0.shared, &self.shared));
             ensure!(is_own, InvalidArgument, "the cache belongs to another model");
+            cache.map_or(Ok(()), |cache| cache.continue_with(adapter.as_ref().map_or(0, |adapter| adapter.id)))?;
             self.bounds.check(ids, cache.map_or(0, KvCache::len))?;
         }
         let (bytes, limit) = (rows as u64 * self.bounds.vocab_size as u64 * 4, self.max_logit_bytes);
@@ -167,7 +187,9 @@ impl Engine {
             let (id, goal) = (self.shared.new_id(), Goal::Score { from: tokens.len() });
             tokens.extend_from_slice(ids);
             let (reply, span) = (handle.reply_to(Arc::clone(&listener)), tracing::info_span!("forward", id));
-            self.shared.enqueue(Sequence::new(id, tokens, goal, Job::new(reply, Work::Score(scoring), span)));
+            let mut sequence = Sequence::new(id, tokens, goal, Job::new(reply, Work::Score(scoring), span));
+            sequence.adapter = adapter.clone();
+            self.shared.enqueue(sequence);
         }
         Ok(handle)
     }
@@ -203,7 +225,7 @@ impl Engine {
     /// An empty cache for [`Self::forward`].
     pub fn create_cache(&self) -> KvCache {
         let (key, shared) = (self.shared.new_id(), Arc::clone(&self.shared));
-        KvCache(Arc::new(CacheState { key, tokens: Mutex::default(), shared }))
+        KvCache(Arc::new(CacheState { key, tokens: Mutex::default(), adapter: 0.into(), shared }))
     }
 
     /// What the engine is doing.

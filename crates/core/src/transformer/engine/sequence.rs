@@ -170,7 +170,7 @@ impl<Payload> Sequence<Payload> {
 
     /// Sequences share pages only if they agree in this, which stands for all else that their keys depend on.
     pub(super) fn salt(&self) -> u64 {
-        self.adapter.as_ref().map_or(0, |adapter| adapter.id()) << 1 | u64::from(self.long_rope)
+        self.adapter.as_ref().map_or(0, |adapter| adapter.id) << 1 | u64::from(self.long_rope)
     }
 
     pub(super) fn is_decoding(&self) -> bool {

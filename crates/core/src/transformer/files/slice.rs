@@ -31,7 +31,7 @@ impl Cut {
         Self { runs: Some((length, stride)), ..Self::from_row(first_row) }
     }
 
-    fn stored_row(&self, mut row: usize) -> usize {
+    pub fn stored_row(&self, mut row: usize) -> usize {
         if let Some((period, first)) = self.neighbouring_pairs.filter(|(period, first)| row % period >= *first) {
             let (within, half) = (row % period - first, (period - first) / 2);
             row = row - within + 2 * (within % half) + within / half;

@@ -2,7 +2,7 @@
 //! `beta k (v - S^T k)^T`, and reads `S^T q`.
 
 use super::convolution::Convolution;
-use super::inventory::{Inventory, Part};
+use super::inventory::{Inventory, Part, ValueHeads};
 use super::linear::Linear;
 use super::norm::Norm;
 use super::products::Opening;
@@ -53,18 +53,24 @@ impl DeltaRuleSpec {
         let parts = Parts { count: inner / part_width, len: recurrent_state_len(self.key_dim, part_width) };
         let (channels, offset) =
             (2 * self.key_heads * self.key_dim + inner, inventory.cache.add_state(parts.count * parts.len));
+        let (key_heads, per_key_head) = (self.key_heads, heads / self.key_heads);
+        let ordered = |part, are_columns, first, width| Part {
+            value_heads: Some(ValueHeads { are_columns, first, width, key_heads, per_key_head }),
+            ..part
+        };
+        let of_values = |role, rows, width| ordered(Part::new(role, rows, hidden), false, rows - heads * width, width);
         DeltaRule {
             spec: self,
             region: StateRegion { offset, parts, part_width, input_widths: [channels, heads, heads] },
-            qkv: inventory.linear(Part::new("attn_qkv", channels, hidden)),
+            qkv: inventory.linear(of_values("attn_qkv", channels, self.value_dim)),
             convolution: Convolution::declare(inventory, ("ssm_conv1d", None), [channels, self.taps], true),
-            gate: inventory.linear(Part::new("attn_gate", inner, hidden)),
-            alpha: inventory.linear(Part::new("ssm_alpha", heads, hidden).exact()),
-            beta: inventory.linear(Part::new("ssm_beta", heads, hidden).exact()),
+            gate: inventory.linear(of_values("attn_gate", inner, self.value_dim)),
+            alpha: inventory.linear(of_values("ssm_alpha", heads, 1).exact()),
+            beta: inventory.linear(of_values("ssm_beta", heads, 1).exact()),
             rates: inventory.values("ssm_a", heads, 1),
             time_bias: inventory.values("ssm_dt.bias", heads, 1),
             norm: inventory.norm("ssm_norm", self.value_dim),
-            output: inventory.linear(Part::new("ssm_out", hidden, inner)),
+            output: inventory.linear(ordered(Part::new("ssm_out", hidden, inner), true, 0, self.value_dim)),
         }
     }
 }

@@ -44,7 +44,10 @@ impl Embedding {
         compute.for_each_row(matrices, |row, [stream, input, mut angles, embedded, looked_up]| {
             let Place { entry, position } = places[row];
             let (entry, token) = (&batch[entry], batch[entry].tokens[position - batch[entry].start] as usize);
-            weights.row(self.tokens, token, stream);
+            match entry.adapter.and_then(|adapter| adapter.tokens.as_ref()) {
+                Some(change) => change.row(kernels, weights, self.tokens, token, stream),
+                None => weights.row(self.tokens, token, stream),
+            }
             kernels.scale(stream, self.scale);
             let added =
                 [self.types.map(|table| (table, 0)), self.positions.map(|(table, first)| (table, first + position))];

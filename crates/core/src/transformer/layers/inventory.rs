@@ -35,6 +35,29 @@ pub(crate) struct Source {
     pub holds_stack: bool,
 }
 
+/// Rows or columns that are the delta rule's value heads. `transformers` has those of one key head as neighbours, and
+/// GGUF has one of each key head in turn.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct ValueHeads {
+    pub are_columns: bool,
+    /// Where they begin, and the width of each.
+    pub first: usize,
+    pub width: usize,
+    pub key_heads: usize,
+    pub per_key_head: usize,
+}
+
+impl ValueHeads {
+    /// Where the other format has the row or column `index`.
+    pub fn in_other_order(self, index: usize, is_gguf: bool) -> usize {
+        let Self { first, width, key_heads, per_key_head, .. } = self;
+        let Some(within) = index.checked_sub(first) else { return index };
+        let (inner, outer) = if is_gguf { (key_heads, per_key_head) } else { (per_key_head, key_heads) };
+        let head = within / width;
+        first + (head % inner * outer + head / inner) * width + within % width
+    }
+}
+
 /// One matrix, norm or vector of a model.
 #[derive(Clone, Debug)]
 pub(crate) struct Part {
@@ -51,6 +74,7 @@ pub(crate) struct Part {
     pub stacked: Option<(usize, usize)>,
     /// The width of a head, if the rows are heads whose pairs RoPE turns.
     pub rotary_head: Option<usize>,
+    pub value_heads: Option<ValueHeads>,
     /// Where checkpoints keep it. The first that a file has is taken.
     pub sources: Vec<Source>,
 }
@@ -64,8 +88,19 @@ impl Part {
     /// A piece of the tensor `role`.
     pub fn within(role: impl Into<Cow<'static, str>>, shape: [usize; 2], cut: Cut, rows: usize, cols: usize) -> Self {
         let (form, sources) = (Form::Linear, vec![Source { role: role.into(), shape, cut, holds_stack: false }]);
-        let (layer, stacked, rotary_head) = (None, None, None);
-        Self { form, layer, rows, cols, has_bias: false, stays_exact: false, stacked, rotary_head, sources }
+        let (layer, stacked, rotary_head, value_heads) = (None, None, None, None);
+        Self {
+            form,
+            layer,
+            rows,
+            cols,
+            has_bias: false,
+            stays_exact: false,
+            stacked,
+            rotary_head,
+            value_heads,
+            sources,
+        }
     }
 
     /// Adds a fused tensor of `height` rows as another place to look.

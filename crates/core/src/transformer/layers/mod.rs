@@ -27,6 +27,7 @@ mod step;
 mod weights;
 
 pub use adapter::Adapter;
+pub(crate) use adapter::Change;
 pub(crate) use attention::{AttentionSpec, Gate, Keys, QkNorm};
 pub(crate) use block::{Block, Mechanism, MechanismSpec};
 pub(crate) use delta_rule::DeltaRuleSpec;

@@ -1,11 +1,11 @@
 //! What a block has to work with during one forward pass.
 
 use super::memory::{Memory, MemoryScratch};
-use super::products::Products;
+use super::products::{ProductScratch, Products};
 use super::rows::{BatchEntry, Matrix, TokenRows};
 use super::weights::Weights;
 use crate::Result;
-use crate::tensor::{ActivationBits, Compute, MatmulScratch};
+use crate::tensor::{ActivationBits, Compute};
 use crate::transformer::cache::KvStore;
 
 /// The buffers of a forward pass. They grow to the largest batch and are then reused.
@@ -13,7 +13,7 @@ use crate::transformer::cache::KvStore;
 pub struct Scratch {
     rows: TokenRows,
     spare: Spare,
-    matmul: MatmulScratch,
+    products: ProductScratch,
     memory: MemoryScratch,
 }
 
@@ -55,11 +55,11 @@ impl<'a, 's> Step<'a, 's> {
         (weights, bits): (&'a Weights, ActivationBits),
         batch: &'a [BatchEntry<'a>],
         store: &'a mut KvStore,
-        Scratch { rows, spare, matmul, memory }: &'s mut Scratch,
+        Scratch { rows, spare, products, memory }: &'s mut Scratch,
     ) -> Self {
         rows.begin(batch);
-        matmul.activation_bits = bits;
-        let products = Products::new(compute, weights, matmul);
+        products.matmul.activation_bits = bits;
+        let products = Products::new(compute, weights, batch, products);
         let memory = Memory { compute, weights, batch, store, scratch: memory };
         Self { compute, weights, batch, rows, spare, products, memory, writes_last: false }
     }

@@ -7,6 +7,7 @@ use std::thread;
 
 use serde_json::{Value, json};
 
+use super::adapter::AdapterBase;
 use super::assemble::{assemble, check_memory};
 use super::checkpoint::{Checkpoint, Origin};
 use super::random::{LlamaConfig, RandomWeights};
@@ -15,7 +16,7 @@ use super::settings::LoadSettings;
 use crate::tensor::{ActivationBits, Compute};
 use crate::transformer::chat;
 use crate::transformer::files::locate::file_name;
-use crate::transformer::models::{ModelSpec, Transformer};
+use crate::transformer::models::{ModelSpec, Transformer, families};
 use crate::transformer::tokenizer::Tokenizer;
 use crate::{Error, Result, catch_panic, ensure, error};
 
@@ -39,6 +40,7 @@ pub struct LoadedModel {
     pub parameters: u64,
     /// See [`Self::use_draft`].
     pub(crate) draft: Option<Box<LoadedModel>>,
+    pub(crate) adapter_base: AdapterBase,
 }
 
 impl LoadedModel {
@@ -101,7 +103,17 @@ pub fn load(path: &Path, settings: &LoadSettings, compute: &Compute, progress: &
         settings.activation_bits.unwrap_or(if is_delicate { ActivationBits::Sixteen } else { ActivationBits::Eight });
     let transformer = Transformer { spec: blueprint.spec, weights, activation_bits };
     let text_settings = pipeline.as_ref().map(|pipeline| pipeline.text.clone());
-    Ok(LoadedModel { transformer, tokenizer, end_tokens, generation_defaults, text_settings, parameters, draft: None })
+    let adapter_base = AdapterBase::new(checkpoint.family, matches!(origin, Origin::Gguf(_)), blueprint.parts);
+    Ok(LoadedModel {
+        transformer,
+        tokenizer,
+        end_tokens,
+        generation_defaults,
+        text_settings,
+        parameters,
+        draft: None,
+        adapter_base,
+    })
 }
 
 /// The end tokens that the checkpoint names outside its tokenizer.
@@ -153,5 +165,6 @@ pub fn random_model(
         draft: None,
         parameters: blueprint.parameters(),
         transformer: Transformer { spec: blueprint.spec, weights, activation_bits },
+        adapter_base: AdapterBase::new(families::for_gguf("llama")?, false, blueprint.parts),
     })
 }

@@ -2,6 +2,7 @@
 //!
 //! Files are untrusted. Config and headers are checked in full, and the memory is counted, before any weight is read.
 
+mod adapter;
 mod assemble;
 mod checkpoint;
 mod draft;
@@ -14,6 +15,7 @@ mod sentence_files;
 mod settings;
 mod stored_weights;
 
+pub(crate) use adapter::AdapterBase;
 pub use inspect::{KvBytes, ModelReport, WeightBytes, inspect, inspect_config, inspect_with_chat};
 pub use load::{LoadedModel, Progress, load, random_model};
 pub use random::LlamaConfig;

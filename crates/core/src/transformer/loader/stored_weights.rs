@@ -25,7 +25,7 @@ const OTHER_MODULES: [&str; 9] =
 /// What follows a module's name in that of its weight, with the same for its bias. `.gamma` is from TensorFlow.
 const FIELDS: [(&str, &str); 4] = [(".weight", ".bias"), ("", "_bias"), (".gamma", ".beta"), ("_blocks", "_bias")];
 
-fn is_of_other_module(name: &str) -> bool {
+pub(super) fn is_of_other_module(name: &str) -> bool {
     name.split('.').take(2).any(|module| OTHER_MODULES.contains(&module))
 }
 
@@ -43,7 +43,7 @@ pub(super) struct Naming<'a> {
 
 impl<'a> Naming<'a> {
     pub fn new(files: &'a TensorFiles, family: &'a Family) -> Self {
-        let mut naming = Self { files, family, is_gguf: files.format() == Format::Gguf, prefix: "" };
+        let mut naming = Self::unprefixed(files, family);
         let first_layer = format!("{}.0.", naming.name_of("blk"));
         let prefixes = files
             .names()
@@ -56,7 +56,11 @@ impl<'a> Naming<'a> {
         naming
     }
 
-    fn name_of<'r>(&self, role: &'r str) -> &'r str {
+    pub fn unprefixed(files: &'a TensorFiles, family: &'a Family) -> Self {
+        Self { files, family, is_gguf: files.format() == Format::Gguf, prefix: "" }
+    }
+
+    pub fn name_of<'r>(&self, role: &'r str) -> &'r str {
         self.family.name_of(role, self.is_gguf)
     }
 
@@ -89,7 +93,7 @@ impl<'a> Naming<'a> {
     }
 
     /// Each way in which the files might hold `part`.
-    fn candidates<'p>(&'p self, part: &'p Part) -> impl Iterator<Item = Candidate> + 'p {
+    pub fn candidates<'p>(&'p self, part: &'p Part) -> impl Iterator<Item = Candidate> + 'p {
         // A tied pair may be stored under either name.
         let or_head = (part.role() == "token_embd" && part.form == Form::Linear)
             .then(|| (&part.sources[0], self.name_of("output")));
@@ -112,10 +116,10 @@ impl<'a> Naming<'a> {
     }
 }
 
-struct Candidate {
-    module: String,
-    shape: [usize; 2],
-    cut: Cut,
+pub(super) struct Candidate {
+    pub module: String,
+    pub shape: [usize; 2],
+    pub cut: Cut,
     /// `(index, count)`, if the tensor has a matrix for each member of the part's stack.
     stack: Option<(usize, usize)>,
     is_transposed: bool,
