@@ -89,6 +89,8 @@ function embeddingsSection() {
 const SECTIONS = {
   race: raceSection,
   engine: () => script('engine.mjs', flags.trained ?? 'openai-community/gpt2'),
+  draft: () => script('draft.mjs'),
+  adapters: () => script('adapters.mjs', fileOf('1.1B-Q4_K_M')),
   load: () => script('load.mjs'),
   embeddings: embeddingsSection,
   blocks: () => script('blocks.mjs', ...(flags.peak ? ['--peak', flags.peak] : [])),

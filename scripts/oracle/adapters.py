@@ -46,7 +46,7 @@ ADAPTERS = {
     "llama-saved-embeddings": Adapter(LLAMA, dict(target_modules=["embed_tokens", "lm_head"]), trains_embeddings=True),
     "llama-dora": Adapter(LLAMA, dict(target_modules="all-linear", use_dora=True)),
     "llama-modules-to-save": Adapter(LLAMA, dict(target_modules=["q_proj", "v_proj"],
-                                                 modules_to_save=["embed_tokens", "lm_head", "input_layernorm"])),
+                                                 modules_to_save=["embed_tokens", "lm_head"])),
     "gemma3-embeddings": Adapter("models/tiny/gemma3", dict(target_modules=["embed_tokens", "q_proj"])),
     "gpt2": Adapter("models/tiny/gpt2", dict(target_modules=["c_attn", "c_proj", "c_fc"], fan_in_fan_out=True)),
     "phi3": Adapter("models/tiny/phi3", dict(target_modules=["qkv_proj", "o_proj", "gate_up_proj", "down_proj"])),

@@ -1,7 +1,9 @@
 // Generated from crates/bindings by `npm run build:native`. Do not edit.
 
-/** An [`Adapter`], until it is disposed. */
+/** An [`Adapter`], until it is disposed or collected. */
 export declare class NativeAdapter {
+  /** Tells the garbage collector its size. */
+  reportMemory(): void
   /** Frees its memory, once the requests that use it have ended. */
   dispose(): void
 }
@@ -126,7 +128,7 @@ export declare class NativeModel {
   /** Turns [`Engine::gather`] on or off. */
   gather(isOn: boolean): void
   /** See [`Engine::submit_forward`]. A cache goes with a batch of one. */
-  forward(batch: Array<Uint32Array>, cache: NativeCache | undefined | null, events: NativeEvents, id: number): NativeRequest
+  forward(batch: Array<Uint32Array>, cache: NativeCache | undefined | null, adapter: NativeAdapter | undefined | null, events: NativeEvents, id: number): NativeRequest
   /** The length of a vector, if the model makes embeddings. */
   dimensions(): number | null
   /** See [`Engine::open_embedding`]. */
@@ -137,6 +139,8 @@ export declare class NativeModel {
   stats(): NativeStats
   /** Closes the engine at once, and resolves when its memory is freed. */
   dispose(): Promise<undefined>
+  /** Resolves to the adapter at `path`. */
+  loadAdapter(path: string, scale: number): Promise<NativeAdapter>
   /** See [`Engine::submit`]. `generate` gets one chunk. Only `submit`, or a request with warnings, is told that it is queued. */
   submit(input: string | Uint32Array | NativeConversation, options: NativeGenerationOptions, adapter: NativeAdapter | undefined | null, mode: 'generate' | 'stream' | 'submit', events: NativeEvents, id: number): NativeRequest
 }
