@@ -134,7 +134,7 @@ describe('calls', () => {
 });
 
 test.each([
-  [withConfig({ model_type: 'mpnet' }), 'UNSUPPORTED', /mpnet/],
+  [withConfig({ model_type: 'deberta' }), 'UNSUPPORTED', /deberta/],
   [withConfig({ position_embedding_type: 'alibi' }), 'UNSUPPORTED', /alibi/],
   [withConfig({ hidden_act: 'mish' }), 'UNSUPPORTED', /mish/],
   [withConfig({ num_attention_heads: 5 }), 'CORRUPT_FILE', /5 heads/],

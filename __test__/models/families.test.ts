@@ -150,7 +150,7 @@ describe('what is not implemented is refused by name', () => {
     ['llama-biases', { mlp_bias: false }, /tensor model.layers.0.mlp.down_proj.bias/],
     ['mistral', { layer_types: ['full_attention', 'chunked_attention'] }, /chunked_attention/],
     ['qwen3', { model_type: 'llama' }, /k_norm/],
-    ['gemma3', { use_bidirectional_attention: true }, /use_bidirectional_attention/],
+    ['gemma2', { use_bidirectional_attention: true }, /use_bidirectional_attention/],
     ['gemma3', { attn_logit_softcapping: 50 }, /attn_logit_softcapping/],
     ['gpt2', { add_cross_attention: true }, /add_cross_attention/],
   ])('%s with %j', async (name, fields, message) => {

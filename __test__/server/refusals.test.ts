@@ -145,7 +145,7 @@ describe('who may call', () => {
     const locked = await start(server.model, { apiKey: 'right\n' });
     const keys = ['Bearer right', 'bearer right', 'Bearer righ', 'Bearer right2', 'right', ''];
     expect(await statuses(locked, 'authorization', keys)).toEqual([200, 200, 401, 401, 401, 401]);
-    for (const path of [CHAT, `${CHAT}/`, `${CHAT}/render`, COMPLETE, '/v1/embeddings', '/generate']) {
+    for (const path of [CHAT, `${CHAT}/`, `${CHAT}/render`, COMPLETE, '/v1/embeddings', '/v1/rerank', '/generate']) {
       expect((await locked.post(path, { prompt: 'a' })).status).toBe(401);
     }
     for (const path of ['/', '/health', '/metrics']) expect((await fetch(locked.url + path)).status).toBe(200);

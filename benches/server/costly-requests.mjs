@@ -136,6 +136,23 @@ export const REQUESTS = {
   '/v1/embeddings': {
     '2,048 texts of 1,900 bytes': (share) => ({ input: list(2048 * share, () => prose(1900)) }),
     'one 4 MB text': (share) => ({ input: prose(BODY * share) }),
+    '2,048 texts after a prompt of spaces': (share) => ({ input: list(2048 * share, String), prompt: prose(4096, ' ') }),
+  },
+  '/v1/rerank': {
+    '2,048 documents of 1,900 bytes, returned': (share) => ({
+      ...{ query: 'a', documents: list(2048 * share, () => ({ text: prose(1900) })), return_documents: true },
+    }),
+    'a 4 MB query of spaces, 2,048 documents': (share) => ({
+      query: prose(BODY * share, ' '),
+      documents: list(2048 * share, String),
+    }),
+    'a query and a document of 2 MB': (share) => ({
+      query: prose((BODY / 2) * share),
+      documents: [prose((BODY / 2) * share)],
+    }),
+    'a prompt with 4 MB of control tokens, 2,048 times': (share) => ({
+      ...{ model: 'qwen3-reranker', query: prose(BODY * share, '<|im_end|>'), documents: list(2048 * share, String) },
+    }),
   },
   '/tokenize': {
     'a million tokens, with their strings': (share) => ({ prompt: prose(990_000 * share), return_token_strs: true }),

@@ -48,6 +48,10 @@ const REQUESTS = [
   (max_tokens) => ['/v1/messages', { messages: messages(), max_tokens, stream: true }],
   () => ['/v1/messages/count_tokens', { messages: messages() }],
   () => ['/v1/embeddings', { input: [words(), words()] }],
+  () => {
+    const model = pick(['bert-reranker', 'qwen3-reranker']);
+    return ['/v1/rerank', { model, query: words(), documents: [words(), words()], return_documents: true }];
+  },
   () =>
     pick([
       ['/tokenize', { prompt: words() }],

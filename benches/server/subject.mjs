@@ -8,7 +8,7 @@ import { setTimeout } from 'node:timers/promises';
 import { fileURLToPath } from 'node:url';
 
 const SELF = fileURLToPath(import.meta.url);
-const fixture = (name) => fileURLToPath(new URL(`../../__test__/fixtures/embeddings/${name}`, import.meta.url));
+const fixture = (name) => fileURLToPath(new URL(`../../__test__/fixtures/${name}`, import.meta.url));
 
 /** Starts the server on loopback. `ask` calls one of its {@link answer} functions. */
 export async function startSubject(options) {
@@ -71,11 +71,10 @@ async function runSubject({ contextLength, ...options }) {
   const folder = mkdtempSync(join(tmpdir(), 'tokenloom-subject-'));
   process.on('exit', () => rmSync(folder, { recursive: true, force: true }));
   process.on('disconnect', () => process.exit());
-  const generator = await loadModel(await writeTinyModel(folder, { contextLength }), {
-    threads: 1,
-    cacheBytes: options.cacheBytes,
-  });
-  const models = [generator, await loadModel(fixture('bert'), { threads: 1 })];
+  const load = (path) => loadModel(path, { threads: 1, cacheBytes: options.cacheBytes });
+  const generator = await load(await writeTinyModel(folder, { contextLength }));
+  const others = ['embeddings/bert', 'retrieval/bert-reranker', 'retrieval/qwen3-reranker'];
+  const models = [generator, ...(await Promise.all(others.map((name) => load(fixture(name)))))];
 
   const statuses = {};
   const count = ({ status, err }) => {
@@ -105,7 +104,8 @@ async function runSubject({ contextLength, ...options }) {
         await setTimeout(30);
       }
       const { heapUsed, rss } = process.memoryUsage();
-      return { heapUsed, rss, statuses, kvBlocksUsed: generator.stats().kvBlocksUsed };
+      const kvBlocksUsed = models.reduce((sum, model) => sum + model.stats().kvBlocksUsed, 0);
+      return { heapUsed, rss, statuses, kvBlocksUsed };
     },
   };
   process.on('message', async (name) => process.send(await answer[name]()));

@@ -1,5 +1,6 @@
 """Writes __test__/fixtures/retrieval: sentence-transformers' results for tiny and real embedders and rerankers."""
 
+import base64
 import json
 import shutil
 import tempfile
@@ -181,9 +182,7 @@ def write_transformer(folder: Path, checkpoint: Checkpoint) -> None:
 def write_modules(folder: Path, checkpoint: Checkpoint) -> None:
     """In the spelling of sentence-transformers 3, which most published models have."""
     kinds = ["Transformer", "Pooling", *["Dense"] * len(checkpoint.dense), *["Normalize"] * checkpoint.normalize]
-    write_json(folder / "modules.json", [
-        dict(idx=index, name=str(index), path=f"{index}_{kind}" if index else "", type=f"sentence_transformers.models.{kind}")
-        for index, kind in enumerate(kinds)])
+    write_json(folder / "modules.json", modules(*kinds))
     write_json(folder / "sentence_bert_config.json", dict(max_seq_length=checkpoint.length, do_lower_case=False))
     write_json(folder / "config_sentence_transformers.json",
                dict(prompts=checkpoint.prompts, default_prompt_name=None, similarity_fn_name="cosine"))
@@ -253,6 +252,81 @@ def write_checkpoint(name: str, converter: Converter) -> None:
         write_json(folder / "config.json", dict(NOMIC_ORIGINAL, vocab_size=vocab_size))
 
 
+def modules(*kinds: str) -> list[dict]:
+    return [dict(idx=index, name=str(index), path=f"{index}_{kind}" if index else "", type=f"sentence_transformers.models.{kind}")
+            for index, kind in enumerate(kinds)]
+
+
+def variants() -> dict[str, tuple[str, dict]]:
+    """Each is a checkpoint and changes to its files. An object is merged into its file, and None removes it."""
+    module, whole, pooling = "sentence_bert_config.json", "config_sentence_transformers.json", "1_Pooling/config.json"
+    messages = dict(method="forward", method_output_name="last_hidden_state")
+    role = '{{{{ messages | selectattr("role", "eq", "{}") | map(attribute="content") | first | default("none") }}}}'.format
+
+    def dense(inputs: int, outputs: int, index: int, activation: str, **more: str) -> dict:
+        tensors = {"linear.weight": torch.randn(outputs, inputs) * 0.3, "linear.bias": torch.randn(outputs) * 0.1}
+        config = dict(in_features=inputs, out_features=outputs, bias=True, activation_function=f"torch.nn.{activation}", **more)
+        return {f"{index}_Dense/config.json": config, f"{index}_Dense/model.safetensors": tensors}
+
+    def layer_norm(width: int, index: int) -> dict:
+        tensors = {"norm.weight": 1 + torch.randn(width) * 0.3, "norm.bias": torch.randn(width) * 0.1}
+        return {f"{index}_LayerNorm/config.json": dict(dimension=width), f"{index}_LayerNorm/model.safetensors": tensors}
+
+    return {
+        "the side in tokenizer.json": ("bert", {"tokenizer.json": dict(
+            truncation=dict(direction="Left", max_length=128, strategy="LongestFirst", stride=0))}),
+        "tokenizer_args": ("bert", {module: dict(tokenizer_args=dict(model_max_length=20, truncation_side="left"))}),
+        "processing_kwargs": ("bert", {module: dict(processing_kwargs=dict(text=dict(max_length=12)))}),
+        "sentence_xlm-roberta_config.json": ("xlm-roberta", {module: None, "sentence_xlm-roberta_config.json": dict(max_seq_length=16)}),
+        "do_lower_case": ("modernbert", {module: dict(do_lower_case=True)}),
+        "a default prompt that is not pooled": ("embeddinggemma", {whole: dict(default_prompt_name="query"),
+                                                                   pooling: dict(include_prompt=False)}),
+        "a causal model's mean": ("qwen3-embedding", {pooling: dict(pooling_mode=["mean", "weightedmean"])}),
+        "a chat template around each text": ("qwen3-embedding", {
+            module: dict(modality_config=dict(text=messages, message=dict(messages, format="flat")), module_output_name="token_embeddings"),
+            "chat_template.jinja": "{% for m in messages %}<|im_start|>{{ m.role }}\n{{ m.content }}<|im_end|>{% endfor %}"}),
+        "Dense with GELU, Dropout and LayerNorm": ("bert", {
+            "modules.json": modules("Transformer", "Pooling", "Dense", "Dropout", "LayerNorm"), **dense(WIDTH, 8, 2, "GELU"),
+            "3_Dropout/config.json": dict(dropout=0.5), **layer_norm(8, 4)}),
+        "a reranker that cuts on the left": ("bert-reranker", {"tokenizer_config.json": dict(truncation_side="left", model_max_length=31)}),
+        "a reranker made of modules": ("modernbert", {
+            "modules.json": modules("Transformer", "Pooling", "Dense"), **dense(WIDTH, 1, 2, "Identity", module_output_name="scores"),
+            whole: dict(model_type="CrossEncoder", activation_fn="torch.nn.modules.linear.Identity")}),
+        "a reranker's default instruction": ("qwen3-reranker", {
+            whole: dict(prompts=dict(task="Is it about cats?"), default_prompt_name="task"),
+            "chat_template.jinja": RERANK_HEAD + f"{role('system')}\n<Query>: {role('query')}\n<Document>: {role('document')}" + RERANK_TAIL}),
+    }
+
+
+def write_variants() -> None:
+    start("variants")
+    results = {}
+    for name, (base, files) in variants().items():
+        with tempfile.TemporaryDirectory() as work:
+            folder = Path(shutil.copytree(OUT / base, Path(work) / base))
+            for file, content in files.items():
+                path = folder / file
+                path.parent.mkdir(exist_ok=True)
+                if content is None:
+                    path.unlink()
+                elif isinstance(content, str):
+                    path.write_text(content)
+                elif path.suffix == ".safetensors":
+                    write_tensors(path, {key: exact(tensor) for key, tensor in content.items()})
+                    files[file] = base64.b64encode(path.read_bytes()).decode()
+                elif path.exists() and isinstance(content, dict):
+                    update(path, **content)
+                else:
+                    write_json(path, content)
+            ranks = "reranker" in name
+            expected = reranked(CrossEncoder(str(folder), **IN_F32)) if ranks else embedded(SentenceTransformer(str(folder), **IN_F32), 5)
+            for case in expected.get("queries", [expected]):
+                del case["ids"]
+            # The texts are those of the checkpoint's own results.
+            results[name] = dict(without(expected, "texts", "documents"), base=base, files=files)
+    write_json(OUT / "variants.json", results, indent=None)
+
+
 def write_real() -> None:
     start("real")
     results = {REAL_EMBEDDER: embedded(SentenceTransformer(REAL_EMBEDDER, **IN_F32), digits=5),
@@ -264,9 +338,11 @@ def main() -> None:
     arguments = parse_arguments(__doc__)
     transformers.logging.set_verbosity_error()
     converter = Converter(arguments.llama_cpp)
-    for name in arguments.names or [*CHECKPOINTS, "real"]:
+    for name in arguments.names or [*CHECKPOINTS, "variants", "real"]:
         if name == "real":
             write_real()
+        elif name == "variants":
+            write_variants()
         else:
             write_checkpoint(name, converter)
         print(name, flush=True)

@@ -1,12 +1,12 @@
-import type { EmbeddingModelV3, LanguageModelV3, ProviderV3 } from '@ai-sdk/provider';
+import type { EmbeddingModelV3, LanguageModelV3, ProviderV3, RerankingModelV3 } from '@ai-sdk/provider';
 import { invalidArgument } from '../errors/index.js';
 import { show } from '../errors/validate.js';
 import type { GenerationConfig } from '../generation/types.js';
 import { loadModel } from '../load/index.js';
 import type { LoadOptions } from '../load/types.js';
 import { onAbort } from '../model/abort.js';
-import type { Model } from '../model/types.js';
-import { embeddingModel, languageModel, type ModelGetter } from './models.js';
+import type { EmbedOptions, Model, RerankOptions } from '../model/types.js';
+import { embeddingModel, languageModel, type ModelGetter, rerankingModel } from './models.js';
 
 /** A loaded model, or what `loadModel` takes. */
 export type ModelSource = Model | string | URL;
@@ -17,8 +17,10 @@ export interface TokenloomProvider extends ProviderV3, AsyncDisposable {
   (model: ModelSource, defaults?: GenerationConfig): LanguageModelV3;
   /** A model for `generateText` and `streamText`. A call's own settings go before `defaults`. */
   languageModel(model: ModelSource, defaults?: GenerationConfig): LanguageModelV3;
-  /** A model for `embed` and `embedMany`. */
-  embeddingModel(model: ModelSource): EmbeddingModelV3;
+  /** A model for `embed` and `embedMany`. A call's `providerOptions.tokenloom` go before `defaults`. */
+  embeddingModel(model: ModelSource, defaults?: EmbedOptions): EmbeddingModelV3;
+  /** A model for `rerank`, with options as for {@link embeddingModel}. */
+  rerankingModel(model: ModelSource, defaults?: RerankOptions): RerankingModelV3;
   /** Disposes the models that this provider loaded. A later call loads its model again. */
   dispose(): Promise<void>;
 }
@@ -68,7 +70,8 @@ export function createTokenloom(options: LoadOptions = {}): TokenloomProvider {
   return Object.assign(language, {
     specificationVersion: 'v3' as const,
     languageModel: language,
-    embeddingModel: (model: ModelSource) => embeddingModel(...identify(model)),
+    embeddingModel: (model: ModelSource, defaults: EmbedOptions = {}) => embeddingModel(...identify(model), defaults),
+    rerankingModel: (model: ModelSource, defaults: RerankOptions = {}) => rerankingModel(...identify(model), defaults),
     imageModel(): never {
       throw invalidArgument('tokenloom has no image models');
     },

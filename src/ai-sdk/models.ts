@@ -1,8 +1,8 @@
-import type { EmbeddingModelV3, LanguageModelV3, LanguageModelV3StreamPart } from '@ai-sdk/provider';
+import type { EmbeddingModelV3, LanguageModelV3, LanguageModelV3StreamPart, RerankingModelV3 } from '@ai-sdk/provider';
 import { invalidArgument } from '../errors/index.js';
 import type { GenerationConfig } from '../generation/types.js';
 import { isEmbeddingModel } from '../model/embedding-model.js';
-import type { Model } from '../model/types.js';
+import type { EmbedOptions, Model, RerankOptions } from '../model/types.js';
 import { retryable } from './errors.js';
 import { toConfig, toMessages } from './request.js';
 import { toContent, toStreamParts, toSummary, toWarnings } from './response.js';
@@ -54,18 +54,35 @@ export function languageModel(modelId: string, getModel: ModelGetter, defaults: 
 }
 
 /** The SDK's view of a model that makes embeddings. */
-export function embeddingModel(modelId: string, getModel: ModelGetter): EmbeddingModelV3 {
+export function embeddingModel(modelId: string, getModel: ModelGetter, defaults: EmbedOptions): EmbeddingModelV3 {
   return {
     ...PROVIDER,
     modelId,
     maxEmbeddingsPerCall: Number.POSITIVE_INFINITY,
     supportsParallelCalls: true,
 
-    async doEmbed({ values, abortSignal }) {
+    async doEmbed({ values, abortSignal, providerOptions }) {
       const model = await getModel(abortSignal);
       if (!isEmbeddingModel(model)) throw invalidArgument(`${modelId} generates text, and makes no embeddings`);
-      const { vectors, tokens } = await retryable(() => model.embedCounted(values, { signal: abortSignal }));
+      const options = { ...defaults, ...providerOptions?.tokenloom, signal: abortSignal ?? defaults.signal };
+      const { vectors, tokens } = await retryable(() => model.embedCounted(values, options));
       return { embeddings: vectors.map((vector) => Array.from(vector)), usage: { tokens }, warnings: [] };
+    },
+  };
+}
+
+/** The SDK's view of a reranker. A document that is an object is read as its JSON. */
+export function rerankingModel(modelId: string, getModel: ModelGetter, defaults: RerankOptions): RerankingModelV3 {
+  return {
+    ...PROVIDER,
+    modelId,
+
+    async doRerank({ query, documents, topN = defaults.topN, abortSignal, providerOptions }) {
+      const model = await getModel(abortSignal);
+      const texts = documents.type === 'text' ? documents.values : documents.values.map((each) => JSON.stringify(each));
+      const options = { ...defaults, topN, ...providerOptions?.tokenloom, signal: abortSignal ?? defaults.signal };
+      const results = await retryable(() => model.rerank(query, texts, options));
+      return { ranking: results.map(({ index, score }) => ({ index, relevanceScore: score })), warnings: [] };
     },
   };
 }

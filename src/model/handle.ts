@@ -1,6 +1,7 @@
 import { awaitNative, type NativeModel } from '../addon/index.js';
 import { GenerationError } from '../errors/index.js';
-import type { ModelInfo, ModelStats } from './types.js';
+import { rerank } from './texts.js';
+import type { ModelInfo, ModelStats, Ranking, RerankOptions, RerankResult } from './types.js';
 
 /** The error for any use of a model after `dispose()`. @internal */
 export const disposed = (): GenerationError => new GenerationError('DISPOSED', 'the model was disposed');
@@ -15,6 +16,15 @@ export abstract class ModelHandle {
   constructor(native: NativeModel, name: string) {
     this.#native = native;
     this.info = Object.freeze({ name, ...native.open() });
+    for (const warning of native.warnings()) process.emitWarning(warning, 'TokenloomWarning');
+  }
+
+  async rerank(query: string, documents: readonly string[], options: RerankOptions = {}): Promise<RerankResult[]> {
+    return (await this.rerankCounted(query, documents, options)).results;
+  }
+
+  rerankCounted(query: string, documents: readonly string[], options: RerankOptions = {}): Promise<Ranking> {
+    return rerank(() => this.open(), query, documents, options);
   }
 
   stats(): ModelStats {

@@ -46,26 +46,27 @@ export interface Embeddings {
   tokens: number;
 }
 
-/** How texts become vectors. */
-export interface EmbedOptions {
-  /** One of the checkpoint's prompts, such as `query`, to go before each text in place of its default one. */
+/** How an embedder or a reranker reads its texts. */
+export interface TextOptions {
+  /** One of the checkpoint's prompts, such as `query`, in place of its default one. */
   promptName?: string;
-  /** Goes before each text. It wins over `promptName`. */
+  /** Goes before each text, or is a reranker's instruction. It wins over `promptName`. */
   prompt?: string;
-  /** Keeps only the first values of each vector, normalized again if the model normalizes. */
-  dimensions?: number;
   /** With `false`, a text that is too long is refused rather than cut. */
   truncate?: boolean;
   signal?: AbortSignal;
 }
 
+/** How texts become vectors. */
+export interface EmbedOptions extends TextOptions {
+  /** Keeps only the first values of each vector, normalized again if the model normalizes. */
+  dimensions?: number;
+}
+
 /** How documents are ranked. */
-export interface RerankOptions {
+export interface RerankOptions extends TextOptions {
   /** Keeps only this many of the best. */
   topN?: number;
-  /** With `false`, a document that is too long is refused rather than cut. */
-  truncate?: boolean;
-  signal?: AbortSignal;
 }
 
 /** How well one document answers a query. */
@@ -146,7 +147,11 @@ export interface Model extends AsyncDisposable {
   /** An empty cache for {@link forward}. */
   createCache(): KVCache;
   /** One vector for each text. For embedding models only. */
-  embed(texts: readonly string[], options?: { signal?: AbortSignal }): Promise<Float32Array[]>;
+  embed(texts: readonly string[], options?: EmbedOptions): Promise<Float32Array[]>;
+  /** How well each document answers `query`, best first. For rerankers only. */
+  rerank(query: string, documents: readonly string[], options?: RerankOptions): Promise<RerankResult[]>;
+  /** Like {@link rerank}, with the number of tokens that the model read. */
+  rerankCounted(query: string, documents: readonly string[], options?: RerankOptions): Promise<Ranking>;
   /** What the model is doing now. */
   stats(): ModelStats;
   /** Fails open requests with `DISPOSED`. The memory is back when it resolves. Idempotent. */

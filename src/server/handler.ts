@@ -17,6 +17,7 @@ import { completions, generate, renderCompletions } from './routes/completions.j
 import { embeddings } from './routes/embeddings.js';
 import { countTokens, messages } from './routes/messages/index.js';
 import { findModel, listModels } from './routes/models.js';
+import { rerank } from './routes/rerank.js';
 import { responseRoutes } from './routes/responses/index.js';
 import { detokenize, tokenize } from './routes/tokenize.js';
 
@@ -118,6 +119,7 @@ function createApp(settings: Settings, lifecycle: Lifecycle): Hono<Env> {
   post('/v1/messages', messages);
   post('/v1/messages/count_tokens', countTokens);
   post('/v1/embeddings', embeddings);
+  post('/v1/rerank', rerank);
   post('/tokenize', tokenize);
   post('/detokenize', detokenize);
   post('/generate', generate);

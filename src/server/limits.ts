@@ -29,6 +29,8 @@ export const LIMITS = {
   topLogprobs: 20,
   /** Texts to embed, and documents to rerank. */
   texts: 2048,
+  /** The `prompt` that goes before each of them. */
+  promptCharacters: 4096,
   /** Token ids in a body, and what `/tokenize` and `count_tokens` give. */
   tokens: 2 ** 20,
 } as const;

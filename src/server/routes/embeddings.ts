@@ -1,14 +1,14 @@
 import { z } from 'zod';
 import type { EmbeddingModel } from '../../model/embedding-model.js';
-import { badRequest } from '../api-error.js';
 import { readBody } from '../body.js';
-import { integer, isString, listOf, modelName, oneOrList, optional } from '../fields.js';
+import { integer, isString, listOf, oneOrList, optional } from '../fields.js';
 import { nestedList, numberList } from '../json-writer.js';
 import { LIMITS } from '../limits.js';
 import { modelFor, type Route } from '../route.js';
+import { namingField, textFields, textOptions } from './text-fields.js';
 
 const embeddingBody = z.object({
-  model: modelName,
+  ...textFields,
   // Clients that send ids have made them with OpenAI's tokenizer, in which they mean other words.
   input: oneOrList(isString, listOf<string>(isString, 1, LIMITS.texts, 'strings; token ids are not supported')),
   encoding_format: optional(z.enum(['float', 'base64'])),
@@ -20,11 +20,8 @@ export const embeddings: Route = async (exchange, catalog) => {
   const body = await readBody(exchange, embeddingBody);
   const { input, encoding_format: format, dimensions } = body;
   const { model, name } = modelFor(exchange, catalog, 'embedding', body.model);
-  const embedder = model as EmbeddingModel;
-  if (dimensions !== undefined && dimensions !== embedder.dimensions) {
-    throw badRequest(`dimensions: this model's vectors have ${embedder.dimensions}, not ${dimensions}`, 'dimensions');
-  }
-  const { vectors, tokens } = await embedder.embedCounted(input, { signal: exchange.signal });
+  const options = { ...textOptions(body, exchange), dimensions };
+  const { vectors, tokens } = await (model as EmbeddingModel).embedCounted(input, options).catch(namingField);
   exchange.work.promptTokens = tokens;
   return {
     object: 'list',

@@ -1,12 +1,30 @@
-//! Calls that make embeddings.
+//! Calls that make embeddings or rank documents.
 
 use napi::Env;
 use napi::JsValue;
 use napi::bindgen_prelude::{Float32Array, PromiseRaw, Uint32Array};
 use napi_derive::napi;
-use tokenloom_core::transformer::engine::{EmbeddingCall, Embeddings};
+use tokenloom_core::transformer::engine::{EmbeddingCall, Embeddings, TextOptions};
 
 use crate::boundary::to_js_error;
+
+/// See [`TextOptions`]. The facade has checked them.
+#[napi(object, object_to_js = false)]
+#[allow(missing_docs, reason = "the fields are those of the public options")]
+pub struct NativeTextOptions {
+    pub query: Option<String>,
+    pub prompt: Option<String>,
+    pub prompt_name: Option<String>,
+    pub dimensions: Option<f64>,
+    pub truncate: Option<bool>,
+}
+
+impl From<NativeTextOptions> for TextOptions {
+    fn from(NativeTextOptions { query, prompt, prompt_name, dimensions, truncate }: NativeTextOptions) -> Self {
+        let dimensions = dimensions.map(|len| len as usize);
+        Self { query, prompt, prompt_name, dimensions, must_fit: truncate == Some(false) }
+    }
+}
 
 /// See [`Embeddings`].
 #[napi(object, object_from_js = false)]

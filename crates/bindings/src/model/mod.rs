@@ -8,7 +8,7 @@ pub mod request;
 use std::sync::Arc;
 
 use adapter::NativeAdapter;
-use embedding::NativeEmbeddingCall;
+use embedding::{NativeEmbeddingCall, NativeTextOptions};
 use events::NativeEvents;
 use napi::Env;
 use napi::bindgen_prelude::{ObjectFinalize, PromiseRaw, Uint32Array};
@@ -60,6 +60,7 @@ pub struct NativeModel {
     engine: Arc<Engine>,
     info: NativeModelInfo,
     dimensions: Option<u32>,
+    warnings: Vec<String>,
     tokenizer: Option<Arc<Tokenizer>>,
     generation_defaults: String,
     gathering: Option<Gathering>,
@@ -71,7 +72,9 @@ pub struct NativeModel {
 impl NativeModel {
     fn start(model: LoadedModel, compute: Compute, settings: &EngineSettings) -> Result<Self> {
         let spec = &model.transformer.spec;
-        let dimensions = spec.dimensions().map(|dimensions| dimensions as u32);
+        let (cut, warnings) =
+            model.text_settings.as_ref().map(|text| (text.truncate_dim, text.warnings.clone())).unwrap_or_default();
+        let dimensions = spec.dimensions().map(|full| cut.map_or(full, |cut| cut.min(full)) as u32);
         let info = NativeModelInfo {
             architecture: spec.architecture.clone(),
             parameters: model.parameters as f64,
@@ -88,7 +91,16 @@ impl NativeModel {
         };
         let (tokenizer, generation_defaults) = (model.tokenizer.clone(), model.generation_defaults.to_string());
         let engine = Arc::new(Engine::start(model, compute, settings)?);
-        Ok(Self { engine, info, dimensions, tokenizer, generation_defaults, gathering: None, reported_bytes: 0 })
+        Ok(Self {
+            engine,
+            info,
+            dimensions,
+            warnings,
+            tokenizer,
+            generation_defaults,
+            gathering: None,
+            reported_bytes: 0,
+        })
     }
 
     fn report_memory(&mut self, env: &Env, bytes: i64) -> napi::Result<()> {
@@ -146,10 +158,16 @@ impl NativeModel {
         self.dimensions
     }
 
+    /// What an embedder's or a reranker's files ask for in vain.
+    #[napi(catch_unwind)]
+    pub fn warnings(&self) -> Vec<String> {
+        self.warnings.clone()
+    }
+
     /// See [`Engine::open_embedding`].
     #[napi]
-    pub fn open_embedding(&self) -> napi::Result<NativeEmbeddingCall> {
-        guarded(|| Ok(NativeEmbeddingCall { call: self.engine.open_embedding()? }))
+    pub fn open_embedding(&self, options: NativeTextOptions) -> napi::Result<NativeEmbeddingCall> {
+        guarded(|| Ok(NativeEmbeddingCall { call: self.engine.open_embedding(options.into())? }))
     }
 
     /// See [`Engine::create_cache`].

@@ -52,7 +52,7 @@ pub struct Renderer<'a> {
 
 type Mark<'a> = &'a dyn Fn(&str) -> Cow<str>;
 
-fn unmarked(text: &str) -> Cow<'_, str> {
+pub(super) fn unmarked(text: &str) -> Cow<'_, str> {
     text.into()
 }
 
@@ -218,7 +218,7 @@ impl<'a> Renderer<'a> {
 }
 
 /// A caller's value as a template sees it.
-fn variable(value: &Value, mark: Mark) -> Variable {
+pub(super) fn variable(value: &Value, mark: Mark) -> Variable {
     let fields = |fields: &Map<String, Value>| {
         Variable::from_pairs(fields.iter().map(|(key, field)| (Variable::from(&*mark(key)), variable(field, mark))))
     };

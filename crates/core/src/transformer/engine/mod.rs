@@ -29,6 +29,7 @@ mod settings;
 mod shared;
 mod stop;
 mod stream;
+mod texts;
 mod worker;
 
 use std::sync::{Arc, Mutex};
@@ -39,8 +40,8 @@ use cache::CacheState;
 pub use cache::KvCache;
 use draft_model::DraftSetup;
 use draft_policy::Size;
-use embedding::Embedder;
-pub use embedding::{EmbeddingCall, Embeddings};
+use embedding::{Embedder, HeadShape, no_reranker};
+pub use embedding::{EmbeddingCall, Embeddings, TextOptions};
 use intake::{Bounds, Intake, Preparer};
 use job::{Job, Scoring, Work};
 pub use request::*;
@@ -71,8 +72,9 @@ pub struct Engine {
     max_logit_bytes: u64,
     intake: Mutex<Option<Intake>>,
     adapters: Adapters,
-    /// Set for a model that makes embeddings, and nothing else.
+    /// Set for a model that makes embeddings or ranks documents.
     embedder: Option<Embedder>,
+    has_logits: bool,
     thread: Mutex<Option<JoinHandle<()>>>,
 }
 
@@ -87,15 +89,15 @@ impl Engine {
         let adapters = Adapters::new(adapter_base, &transformer, compute.kernels());
         let [budget, draft_budget] = settings.budgets(&transformer, draft.as_ref().map(|draft| &draft.transformer))?;
         let draft = draft.map(|draft| DraftSetup { transformer: draft.transformer, sizes, budget: draft_budget });
-        let limits = settings.limits(&transformer.spec)?;
+        let limits = Limits { whole_prompts: transformer.spec.pools_all_rows(), ..settings.limits(&transformer.spec)? };
         let (vocab_size, context_length) = (transformer.spec.vocab_size, transformer.spec.context_length);
         let (shared, kernels) = (Arc::new(Shared::default()), compute.kernels());
-        let embedder = text_settings
-            .zip(tokenizer.clone())
-            .map(|(text, tokenizer)| Embedder::start(&shared, &transformer.spec, tokenizer, text));
+        let head = HeadShape::of(&transformer.spec);
         let mut worker =
             Worker::new(Arc::clone(&shared), transformer, compute, settings.kv_type, limits, budget, draft);
         let bounds = Bounds { vocab_size, context_length, pool_tokens: worker.pool_tokens() };
+        let embedder =
+            text_settings.zip(tokenizer.clone()).map(|text| Embedder::start(&shared, (head, bounds, kernels), text));
         let text = tokenizer
             .map(|tokenizer| (Arc::clone(&tokenizer), Grammars::new(tokenizer, vocab_size, end_tokens.clone())));
         let intake = Intake::new(Preparer { shared: Arc::clone(&shared), bounds, kernels, end_tokens, text });
@@ -104,6 +106,7 @@ impl Engine {
             intake: Mutex::new(Some(intake)),
             adapters,
             embedder: embedder.transpose()?,
+            has_logits: head.dimensions.is_none(),
             max_logit_bytes: MAX_LOGIT_BYTES.min(memory_limit() / 2),
             settings: *settings,
             shared,
@@ -194,22 +197,24 @@ impl Engine {
         Ok(handle)
     }
 
-    /// One vector for each text, with the same bits whatever the other texts and the threads. Blocks until then.
-    pub fn embed(&self, texts: Vec<String>) -> Result<Embeddings> {
-        let (call, (sender, receiver)) = (self.open_embedding()?, std::sync::mpsc::channel());
+    /// A vector or a score for each text, with the same bits whatever the other texts and the threads. Blocks until then.
+    pub fn embed(&self, texts: Vec<String>, options: TextOptions) -> Result<Embeddings> {
+        let (call, (sender, receiver)) = (self.open_embedding(options)?, std::sync::mpsc::channel());
         call.add(texts, move |result| drop(sender.send(result)));
         receiver.recv().unwrap_or_else(|_| Err(disposed()))
     }
 
     /// Opens a call that takes texts a few at a time, without blocking. It has one place in the queue.
-    pub fn open_embedding(&self) -> Result<EmbeddingCall> {
-        let embedder =
-            self.embedder.as_ref().ok_or_else(|| error!(InvalidArgument, "this model makes no embeddings"))?;
-        Ok(embedder.open(self.admit(1)?))
+    pub fn open_embedding(&self, options: TextOptions) -> Result<EmbeddingCall> {
+        match &self.embedder {
+            Some(embedder) => embedder.open(options, || self.admit(1)),
+            None if options.query.is_some() => Err(no_reranker(None)),
+            None => Err(error!(InvalidArgument, "this model makes no embeddings")),
+        }
     }
 
     fn ensure_generates(&self) -> Result<()> {
-        ensure!(self.embedder.is_none(), InvalidArgument, "this model makes embeddings and has no logits: use embed()");
+        ensure!(self.has_logits, InvalidArgument, "this model makes embeddings and has no logits: use embed()");
         Ok(())
     }
 
@@ -231,7 +236,7 @@ impl Engine {
     /// What the engine is doing.
     pub fn stats(&self) -> Stats {
         let stats = self.shared.stats();
-        if self.embedder.is_none() {
+        if self.has_logits {
             return stats;
         }
         // Calls count, not texts, and all of them take turns.

@@ -12,9 +12,24 @@ use super::rows::{Matrix, TokenRows};
 use super::step::Step;
 use super::weights::{Id, Weights};
 use crate::Result;
-use crate::tensor::{AttentionPattern, Compute, DenseAttention, Values};
+use crate::tensor::{AttentionPattern, Compute, DenseAttention, KvType, PositionBias, Values};
 use crate::transformer::cache::KvShape;
 use crate::transformer::files::Cut;
+
+/// A learned bias has this many values for each head: half for keys up to the query, and half for later ones.
+pub(crate) const DISTANCE_BUCKETS: usize = 32;
+/// All distances from here on share the last bucket.
+const FARTHEST: usize = 128;
+
+/// Each head's bias for each distance, as [`PositionBias`] takes it. From 8 on, a doubling spans two buckets.
+fn bias_by_distance(buckets: &[f32]) -> Vec<f32> {
+    let bucket = |key: usize| {
+        let (distance, half) = (key.abs_diff(FARTHEST), DISTANCE_BUCKETS / 2);
+        let step = if distance < 8 { distance } else { (2 + (distance * distance).ilog2() as usize).min(half - 1) };
+        if key > FARTHEST { half + step } else { step }
+    };
+    buckets.chunks(DISTANCE_BUCKETS).flat_map(|head| (0..=2 * FARTHEST).map(move |key| head[bucket(key)])).collect()
+}
 
 /// What the norms of queries and keys span.
 #[derive(Clone, Copy, PartialEq)]
@@ -62,6 +77,8 @@ pub(crate) struct AttentionSpec {
     pub gate: Option<Gate>,
     /// Whether each head's softmax has a learned logit that takes weight from all keys.
     pub has_sinks: bool,
+    /// `[heads, DISTANCE_BUCKETS]`, added to the scores of bidirectional attention.
+    pub distance_bias: Option<Id<Vec<f32>>>,
     pub qkv_bias: bool,
     pub output_bias: bool,
 }
@@ -98,6 +115,7 @@ impl AttentionSpec {
             value_norm: None,
             gate: None,
             has_sinks: false,
+            distance_bias: None,
             qkv_bias: false,
             output_bias: false,
         }
@@ -173,7 +191,9 @@ impl Attention {
         } else {
             let whole = |keys| DenseAttention { heads, kv_heads, head_dim, queries: keys, keys, scale, pattern };
             let sequences: Vec<_> = batch.iter().map(|entry| whole(entry.tokens.len())).collect();
-            compute.attend_dense(&sequences, q, k, v, attended)?;
+            let bias = self.spec.distance_bias.map(|buckets| bias_by_distance(&weights[buckets]));
+            let bias = bias.as_deref().map(|values| PositionBias { values, reach: FARTHEST });
+            compute.attend_dense_biased(KvType::F32, bias, &sequences, [q, k, v], attended)?;
         }
 
         if let Some(projection) = self.gate {

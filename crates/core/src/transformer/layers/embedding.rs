@@ -15,8 +15,8 @@ pub(crate) struct Embedding {
     pub scale: f32,
     /// Learned positions, and the row of the first.
     pub positions: Option<(Id<RowTable>, usize)>,
-    /// Token types.
-    pub types: Option<Id<RowTable>>,
+    /// Token types, and the row for the second text of a pair.
+    pub types: Option<(Id<RowTable>, usize)>,
     /// On the sum.
     pub norm: Option<Id<Norm>>,
     /// A second table with a piece for each layer, and its width.
@@ -49,8 +49,11 @@ impl Embedding {
                 None => weights.row(self.tokens, token, stream),
             }
             kernels.scale(stream, self.scale);
-            let added =
-                [self.types.map(|table| (table, 0)), self.positions.map(|(table, first)| (table, first + position))];
+            let is_second = entry.second_text.is_some_and(|start| position >= start);
+            let added = [
+                self.types.map(|(table, second)| (table, if is_second { second } else { 0 })),
+                self.positions.map(|(table, first)| (table, first + position)),
+            ];
             for (table, index) in added.into_iter().flatten() {
                 weights.row(table, index, input);
                 kernels.add_scaled(stream, 1.0, input);

@@ -1,10 +1,13 @@
-//! What a model makes of its last rows: logits for each, or one vector for each sequence.
+//! What a model makes of its last rows: logits for each, or a vector and a score for each sequence.
 
+use super::inventory::{Form, Inventory, Part};
 use super::linear::Linear;
+use super::norm::{Norm, NormKind};
+use super::rows::Matrix;
 use super::step::Step;
 use super::weights::Id;
 use crate::Result;
-use crate::tensor::KernelSet;
+use crate::tensor::{Activation, KernelSet};
 
 /// How the rows of a sequence are combined.
 #[derive(Clone, Copy, PartialEq)]
@@ -19,14 +22,72 @@ pub(crate) enum Pooling {
     Last,
 }
 
-/// A module that follows the pooling.
-pub(crate) enum Stage {
-    Dense {
-        linear: Id<Linear>,
-        tanh: bool,
-    },
+/// What follows the pooling, with the roles of its weights.
+#[derive(Clone)]
+pub(crate) enum StageSpec {
+    Dense { role: String, outputs: usize, has_bias: bool },
+    LayerNorm { role: String, eps: f32, has_bias: bool },
+    Map(Map),
+}
+
+/// A stage without weights.
+#[derive(Clone, Copy)]
+pub(crate) enum Map {
+    Tanh,
+    Activation(Activation),
     /// To unit length.
     Normalize,
+}
+
+enum Stage {
+    Dense(Id<Linear>),
+    Norm(Id<Norm>),
+    Map(Map),
+}
+
+/// One way from the rows of a sequence to a few values.
+#[derive(Clone)]
+pub(crate) struct ReadoutSpec {
+    /// Their results are joined in this order.
+    pub modes: Vec<Pooling>,
+    pub stages: Vec<StageSpec>,
+}
+
+pub(crate) struct Readout {
+    pub modes: Vec<Pooling>,
+    stages: Vec<Stage>,
+    /// The length of the result.
+    pub len: usize,
+}
+
+impl StageSpec {
+    pub fn dense(role: &str, outputs: usize, has_bias: bool) -> Self {
+        Self::Dense { role: role.into(), outputs, has_bias }
+    }
+}
+
+impl ReadoutSpec {
+    pub fn new(mode: Pooling, stages: impl IntoIterator<Item = StageSpec>) -> Self {
+        Self { modes: vec![mode], stages: stages.into_iter().collect() }
+    }
+
+    pub fn declare(self, inventory: &mut Inventory) -> Readout {
+        let mut len = self.modes.len() * inventory.hidden;
+        let declare = |stage| match stage {
+            StageSpec::Dense { role, outputs, has_bias } => {
+                let part = Part::new(role, outputs, std::mem::replace(&mut len, outputs));
+                Stage::Dense(inventory.linear(part.bias(has_bias).exact()))
+            }
+            StageSpec::LayerNorm { role, eps, has_bias } => {
+                let form = Form::Norm { kind: NormKind::Layer, eps };
+                inventory.parts.push(Part { form, ..Part::new(role, len, 1).bias(has_bias) });
+                Stage::Norm(Id::new(inventory.parts.len() - 1))
+            }
+            StageSpec::Map(map) => Stage::Map(map),
+        };
+        let stages = self.stages.into_iter().map(declare).collect();
+        Readout { modes: self.modes, stages, len }
+    }
 }
 
 pub(crate) enum Head {
@@ -37,13 +98,8 @@ pub(crate) enum Head {
         /// With `Some(cap)`, they become `cap * tanh(logit / cap)`.
         softcap: Option<f32>,
     },
-    Pooled {
-        /// Their results are joined in this order.
-        modes: Vec<Pooling>,
-        stages: Vec<Stage>,
-        /// The length of the result.
-        dimensions: usize,
-    },
+    /// The vector's readout, and then any classifier's. Their results are joined.
+    Pooled(Vec<Readout>),
 }
 
 impl Head {
@@ -65,37 +121,56 @@ impl Head {
                 }
                 Ok(logits)
             }
-            Self::Pooled { modes, stages, .. } => {
+            Self::Pooled(readouts) => {
                 let pooled = || batch.iter().filter(|entry| entry.output_rows > 0);
-                let [vectors, next] = spare.matrices(pooled().count(), [modes.len() * width, 0])?;
-                let mut states = &*rows.input;
-                for (entry, vector) in pooled().zip(vectors.chunks_mut(modes.len() * width)) {
-                    let own;
-                    (own, states) = states.split_at(entry.output_rows * width);
-                    let start = entry.start + entry.tokens.len() - entry.output_rows;
-                    modes
-                        .iter()
-                        .zip(vector.chunks_mut(width))
-                        .for_each(|(mode, out)| mode.apply(kernels, own, start, out));
-                }
-                for stage in stages {
-                    if let &Stage::Dense { linear, tanh } = stage {
-                        next.shaped(pooled().count(), weights[linear].weight.rows())?;
-                        products.project(vectors, [(linear, next)]);
-                        std::mem::swap(vectors, next);
-                        vectors.iter_mut().filter(|_| tanh).for_each(|value| *value = value.tanh());
-                    } else {
-                        compute.for_each_row([vectors.rows()], |_, [vector]| normalize(kernels, vector));
+                let (count, total) = (pooled().count(), readouts.iter().map(|readout| readout.len).sum());
+                let ([results, vectors, next], mut offset) = (spare.matrices(count, [total, 0, 0])?, 0);
+                for Readout { modes, stages, len } in readouts {
+                    let mut states = &*rows.input;
+                    vectors.shaped(count, modes.len() * width)?;
+                    for (entry, vector) in pooled().zip(vectors.chunks_mut(modes.len() * width)) {
+                        let own;
+                        (own, states) = states.split_at(entry.output_rows * width);
+                        let start = entry.start + entry.tokens.len() - entry.output_rows;
+                        for (mode, out) in modes.iter().zip(vector.chunks_mut(width)) {
+                            mode.apply(kernels, own, start, out);
+                        }
                     }
+                    for stage in stages {
+                        match *stage {
+                            Stage::Dense(linear) => {
+                                next.shaped(count, weights[linear].weight.rows())?;
+                                products.project(vectors, [(linear, next)]);
+                                std::mem::swap(vectors, next);
+                            }
+                            Stage::Norm(norm) => each_row(vectors, |row| weights[norm].apply_in_place(kernels, row)),
+                            Stage::Map(map) => each_row(vectors, |row| map.apply(kernels, row)),
+                        }
+                    }
+                    for (result, vector) in results.chunks_mut(total).zip(vectors.chunks(*len)) {
+                        result[offset..][..*len].copy_from_slice(vector);
+                    }
+                    offset += len;
                 }
-                Ok(vectors)
+                Ok(results)
             }
         }
     }
 }
 
-fn normalize(kernels: KernelSet, vector: &mut [f32]) {
-    kernels.scale(vector, kernels.dot(vector, vector).sqrt().max(1e-12).recip());
+fn each_row(matrix: &mut Matrix, change: impl FnMut(&mut [f32])) {
+    let (values, width) = matrix.rows();
+    values.chunks_mut(width).for_each(change);
+}
+
+impl Map {
+    pub fn apply(self, kernels: KernelSet, vector: &mut [f32]) {
+        match self {
+            Self::Tanh => vector.iter_mut().for_each(|value| *value = value.tanh()),
+            Self::Activation(activation) => kernels.activate(activation, vector),
+            Self::Normalize => kernels.scale(vector, kernels.dot(vector, vector).sqrt().max(1e-12).recip()),
+        }
+    }
 }
 
 impl Pooling {

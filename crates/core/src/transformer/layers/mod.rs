@@ -28,13 +28,13 @@ mod weights;
 
 pub use adapter::Adapter;
 pub(crate) use adapter::Change;
-pub(crate) use attention::{AttentionSpec, Gate, Keys, QkNorm};
+pub(crate) use attention::{AttentionSpec, DISTANCE_BUCKETS, Gate, Keys, QkNorm};
 pub(crate) use block::{Block, Mechanism, MechanismSpec};
 pub(crate) use delta_rule::DeltaRuleSpec;
 pub(crate) use embedding::Embedding;
 pub(crate) use experts::{ExpertsSpec, Scoring};
 pub(crate) use feed_forward::FeedForwardSpec;
-pub(crate) use head::{Head, Pooling, Stage};
+pub(crate) use head::{Head, Map, Pooling, ReadoutSpec, StageSpec};
 pub(crate) use inventory::{Form, Inventory, Part, Source};
 pub(crate) use latent_attention::LatentAttentionSpec;
 pub(crate) use layer_input::LayerInputSpec;

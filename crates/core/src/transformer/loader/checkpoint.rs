@@ -53,7 +53,7 @@ pub(super) struct Checkpoint {
     config: Config,
     /// `None` for a config alone.
     pub files: Option<TensorFiles>,
-    /// Set for a model that makes embeddings.
+    /// Set for a model that makes embeddings or ranks documents.
     pub pipeline: Option<Pipeline>,
 }
 
@@ -64,21 +64,20 @@ impl Checkpoint {
             Location::Gguf(path) => Self::from_gguf(&path, headers_only)?,
             Location::Folder { folder, config, weights } => Self::from_folder(folder, &config, weights, headers_only)?,
         };
-        let mut blueprint = if stack.is_causal {
-            if let Some(files) = checkpoint.files.as_ref().filter(|_| stack.tied && !headers_only) {
-                // As in `transformers`, a head that differs from the embeddings wins over the config.
-                stack.tied = !Naming::new(files, checkpoint.family).has_own_head()?;
-            }
-            stack.with_logits()
-        } else {
-            let Origin::Folder { folder, .. } = &checkpoint.origin else {
-                unreachable!("no encoder is read from GGUF")
-            };
-            let pipeline = Pipeline::read(if path.is_dir() { path } else { folder }, folder)?;
-            let blueprint = pipeline.complete(stack, checkpoint.files.as_mut())?;
-            checkpoint.pipeline = Some(pipeline);
-            blueprint
+        let Self { origin, family, config, files, .. } = &mut checkpoint;
+        let mut pipeline = match origin {
+            Origin::Folder { folder, .. } => Pipeline::read(if path.is_dir() { path } else { folder }, folder, &stack)?,
+            Origin::Gguf(gguf) => Pipeline::of_gguf(gguf, files.as_ref(), &stack)?,
         };
+        if let Some(files) = files.as_ref().filter(|_| stack.tied && !headers_only) {
+            // As in `transformers`, a head that differs from the embeddings wins over the config.
+            stack.tied = !Naming::new(files, family).has_own_head()?;
+        }
+        let mut blueprint = match &mut pipeline {
+            Some(pipeline) => pipeline.complete(stack, family, config, files.as_mut())?,
+            None => stack.with_logits(),
+        };
+        checkpoint.pipeline = pipeline;
         settings.apply_to(&mut blueprint)?;
         Ok((checkpoint, blueprint))
     }

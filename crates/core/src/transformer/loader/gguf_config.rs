@@ -33,9 +33,12 @@ const SWITCHED_KEYS: Table = &[
     ("attn_logit_softcapping", "attn_logit_softcapping"),
     ("final_logit_softcapping", "final_logit_softcapping"),
 ];
-/// Keys, or beginnings of keys, that have no effect on the logits of text.
-const HARMLESS_KEYS: [&str; 6] =
-    ["vocab_size", "pooling_type", "tensor_data_layout", "rope.scaling.finetuned", "vision.", "mm."];
+/// Keys, or beginnings of keys, that have no effect on the blocks.
+#[rustfmt::skip]
+const HARMLESS_KEYS: [&str; 9] = [
+    "vocab_size", "tensor_data_layout", "rope.scaling.finetuned", "vision.", "mm.",
+    "pooling_type", "classifier.output_labels", "dense_2_feat_", "dense_3_feat_",
+];
 
 /// The keys under the architecture's name that have not been read yet. Any that is left might change the maths.
 struct Keys {
@@ -156,7 +159,8 @@ impl GgufConfig {
         config.set("rope_scaling", scaling);
         config.set("rope_parameters", Value::Null);
         let rope_scale = keys.nonzero("rope.scaling.attn_factor")?.unwrap_or(1.0) as f32;
-        for (key, expected) in [("attention.causal", 1.0), ("expert_count", 0.0), ("expert_used_count", 0.0)] {
+        let causal = f64::from(!family.is_encoder && architecture != "gemma-embedding");
+        for (key, expected) in [("attention.causal", causal), ("expert_count", 0.0), ("expert_used_count", 0.0)] {
             keys.expect(key, expected)?;
         }
         keys.refuse_unread()?;
@@ -186,7 +190,10 @@ fn sizes(keys: &mut Keys, files: &TensorFiles, config: &mut Config) -> Result<()
     // The half keeps `int(head_dim * factor)` from rounding down.
     let partial = (rotary_dim != head_dim).then(|| (rotary_dim as f64 + 0.5) / head_dim as f64);
     let layers = keys.required("block_count")?.saturating_sub(config.count("num_nextn_predict_layers")?.unwrap_or(0));
+    // Converters differ in whether they keep a dimension of 1.
+    let types = files.shape("token_types.weight").ok().map(|shape| shape.iter().product::<usize>() / hidden.max(1));
     let fields = [
+        ("type_vocab_size", json!(types)),
         ("vocab_size", json!(files.shape("token_embd.weight")?.first().unwrap_or(&0))),
         ("hidden_size", json!(hidden)),
         ("num_hidden_layers", json!(layers)),

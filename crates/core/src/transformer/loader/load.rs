@@ -11,8 +11,9 @@ use super::adapter::AdapterBase;
 use super::assemble::{assemble, check_memory};
 use super::checkpoint::{Checkpoint, Origin};
 use super::random::{LlamaConfig, RandomWeights};
-use super::sentence::{TextSettings, check_tokenizer};
+use super::sentence::check_tokenizer;
 use super::settings::LoadSettings;
+use super::text_settings::TextSettings;
 use crate::tensor::{ActivationBits, Compute};
 use crate::transformer::chat;
 use crate::transformer::files::locate::file_name;
@@ -34,7 +35,7 @@ pub struct LoadedModel {
     pub end_tokens: Vec<u32>,
     /// The checkpoint's settings for generating, in the form of a `generation_config.json`.
     pub generation_defaults: Value,
-    /// Set for a model that makes embeddings.
+    /// Set for a model that makes embeddings or ranks documents.
     pub text_settings: Option<TextSettings>,
     /// The number of weights. Tied ones count once.
     pub parameters: u64,
@@ -44,14 +45,15 @@ pub struct LoadedModel {
 }
 
 impl LoadedModel {
-    /// Which of `completion`, `chat`, `tools`, `reasoning` and `embedding` it offers.
+    /// Which of `completion`, `chat`, `tools`, `reasoning`, `embedding` and `rerank` it offers.
     pub fn capabilities(&self) -> Vec<&'static str> {
         capabilities(&self.transformer.spec, self.tokenizer.as_deref())
     }
 
     /// Puts Jinja `source` in the place of the checkpoint's chat template.
     pub fn use_chat_template(&mut self, source: String) -> Result<()> {
-        let tokenizer = self.tokenizer.as_mut().filter(|_| self.text_settings.is_none()).and_then(Arc::get_mut);
+        let tokenizer =
+            self.tokenizer.as_mut().filter(|_| self.transformer.spec.dimensions().is_none()).and_then(Arc::get_mut);
         let no_use = || error!(InvalidArgument, "chatTemplate needs a model that generates text and has a tokenizer");
         chat::use_template(tokenizer.ok_or_else(no_use)?, source)
     }
@@ -59,7 +61,8 @@ impl LoadedModel {
 
 pub(super) fn capabilities(spec: &ModelSpec, tokenizer: Option<&Tokenizer>) -> Vec<&'static str> {
     match spec.dimensions() {
-        Some(_) => vec!["embedding"],
+        Some(_) => vec![if spec.reranks { "rerank" } else { "embedding" }],
+        None if spec.reranks => vec!["completion", "rerank"],
         None => ["completion"].into_iter().chain(tokenizer.into_iter().flat_map(chat::capabilities)).collect(),
     }
 }
@@ -75,7 +78,8 @@ pub fn load(path: &Path, settings: &LoadSettings, compute: &Compute, progress: &
     let in_model = |cause: Error| cause.within(path.display());
     let source = checkpoint.find_weights(files, &mut blueprint).map_err(in_model)?;
     let total = check_memory(&blueprint, &source, settings.quantize)?;
-    let generation_defaults = if pipeline.is_some() { json!({}) } else { origin.generation_defaults()? };
+    let generation_defaults =
+        if blueprint.spec.dimensions().is_some() { json!({}) } else { origin.generation_defaults()? };
     let mut end_tokens = stated_end_tokens(origin, &generation_defaults)?;
 
     // A large vocabulary takes as long as a small model's weights, so the two are read side by side.

@@ -14,13 +14,14 @@ mod sentence;
 mod sentence_files;
 mod settings;
 mod stored_weights;
+mod text_settings;
 
 pub(crate) use adapter::AdapterBase;
 pub use inspect::{KvBytes, ModelReport, WeightBytes, inspect, inspect_config, inspect_with_chat};
 pub use load::{LoadedModel, Progress, load, random_model};
 pub use random::LlamaConfig;
-pub use sentence::TextSettings;
 pub use settings::LoadSettings;
+pub use text_settings::{PairLayout, Ranking, TextSettings, Verdict};
 
 pub use super::files::{self, Format, TensorFiles, TensorReport, gguf};
 pub use super::memory::{cgroup_memory_limit, ensure_fits, memory_limit};

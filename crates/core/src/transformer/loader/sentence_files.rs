@@ -42,6 +42,19 @@ impl Settings {
         if path.symlink_metadata().is_ok() { Self::read(folder, name) } else { Ok(Self { path, fields: Value::Null }) }
     }
 
+    /// The object in the field `key`. Anything else has no fields.
+    pub fn part(&self, key: &str) -> Self {
+        Self { path: self.path.clone(), fields: self.fields[key].clone() }
+    }
+
+    pub fn keys(&self) -> impl Iterator<Item = &str> {
+        self.fields.as_object().into_iter().flat_map(|fields| fields.keys().map(String::as_str))
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.keys().next().is_none()
+    }
+
     /// The field `key`, unless it is missing or null.
     pub fn get<T: DeserializeOwned>(&self, key: &str) -> Result<Option<T>> {
         serde_json::from_value(self.fields[key].clone())
@@ -71,6 +84,9 @@ impl Settings {
             if names.is_none() && self.get(flag)?.unwrap_or(false) {
                 modes.push(mode);
             }
+        }
+        if names.is_none() && modes.is_empty() {
+            modes.push(Pooling::Mean);
         }
         let (path, limit) = (self.path.display(), POOLING_MODES.len());
         ensure!((1..=limit).contains(&modes.len()), CorruptFile, "{path} must name 1 to {limit} pooling modes");

@@ -67,6 +67,12 @@ pub fn pattern(config: &Config, kind: Kind, context: usize) -> Result<AttentionP
     Ok(AttentionPattern { window: window.filter(|window| *window < context), ..AttentionPattern::CAUSAL })
 }
 
+/// What a bidirectional layer of this kind sees. A sliding one has half of the field `key` on each side.
+pub fn both_ways(config: &Config, kind: Kind, key: &str) -> Result<AttentionPattern> {
+    let span = if kind == Kind::Sliding { config.optional_size(key, usize::MAX)? } else { None };
+    Ok(AttentionPattern { window: span.map(|span| span / 2 + 1), ..AttentionPattern::FULL })
+}
+
 pub fn head_dim(config: &Config) -> Result<usize> {
     let (hidden, heads) = (config.size("hidden_size", MAX_HIDDEN)?, config.size("num_attention_heads", MAX_HEADS)?);
     let stated = config.optional_size("head_dim", MAX_HEAD_DIM)?;

@@ -1,7 +1,7 @@
 //! The maths of a model, apart from the values of its weights.
 
 use crate::transformer::cache::CacheLayout;
-use crate::transformer::layers::{Block, Embedding, Head, Id, Norm, Rope};
+use crate::transformer::layers::{Block, Embedding, Head, Id, Norm, Pooling, Rope};
 
 /// What a family makes of a config.
 pub struct ModelSpec {
@@ -13,6 +13,8 @@ pub struct ModelSpec {
     pub context_length: usize,
     /// Whether a token sees only those before it. If not, a sequence must be run whole, in one step.
     pub is_causal: bool,
+    /// Whether it scores how well a document answers a query.
+    pub reranks: bool,
     /// The rotary embeddings that blocks refer to.
     pub ropes: Vec<Rope>,
     /// What a sequence keeps between steps.
@@ -32,11 +34,20 @@ impl ModelSpec {
 
     /// The length of a sequence's vector, if the head pools rather than giving logits.
     pub fn dimensions(&self) -> Option<usize> {
-        if let Head::Pooled { dimensions, .. } = self.head { Some(dimensions) } else { None }
+        if let Head::Pooled(readouts) = &self.head { readouts.first().map(|vector| vector.len) } else { None }
+    }
+
+    /// Whether the head pools more than a sequence's last row, so that it must get them all in one step.
+    pub fn pools_all_rows(&self) -> bool {
+        let Head::Pooled(readouts) = &self.head else { return false };
+        !self.is_causal || readouts.iter().any(|readout| readout.modes != [Pooling::Last])
     }
 
     /// How many values the head gives for a sequence of which it reads `rows` rows.
     pub fn output_len(&self, rows: usize) -> usize {
-        self.dimensions().map_or(rows * self.vocab_size, |dimensions| dimensions * rows.min(1))
+        match &self.head {
+            Head::Logits { .. } => rows * self.vocab_size,
+            Head::Pooled(readouts) => rows.min(1) * readouts.iter().map(|readout| readout.len).sum::<usize>(),
+        }
     }
 }

@@ -5,14 +5,13 @@ use super::rope;
 use super::sizes::{MAX_CONTEXT, MAX_HIDDEN, MAX_LAYERS, MAX_VOCAB};
 use super::spec::ModelSpec;
 use crate::transformer::files::gguf::MAX_TENSORS;
-use crate::transformer::layers::{
-    Block, Embedding, Head, Inventory, MechanismSpec, Part, Pooling, Rope, Rotary, Stage,
-};
+use crate::transformer::layers::{Block, Embedding, Head, Inventory, MechanismSpec, Part, ReadoutSpec, Rope, Rotary};
 use crate::{Result, ensure, error};
 
 /// Where the norms of a block stand.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Norms {
+    None,
     Input,
     Output,
     InputAndOutput,
@@ -43,6 +42,8 @@ pub(crate) struct Stack {
     pub logit_softcap: Option<f32>,
     /// Whether a few of the head's inputs dwarf the rest, so that even 8 bits spoil its logits.
     pub head_sees_outliers: bool,
+    /// The head that a checkpoint for classifying sequences has, with one label.
+    pub classifier: Option<ReadoutSpec>,
     /// The layers and roles of tensors that files hold and nothing reads. An empty role is the whole layer.
     pub unused: Vec<(usize, &'static str)>,
 }
@@ -101,6 +102,7 @@ impl Stack {
             logit_scale: 1.0,
             logit_softcap: None,
             head_sees_outliers: false,
+            classifier: None,
             unused: (layers..layers + guessing).map(|layer| (layer, "")).collect(),
         })
     }
@@ -154,21 +156,9 @@ impl Stack {
         })
     }
 
-    /// Ends in one vector for each sequence. `stages` declares what follows the pooling, given the width of its result.
-    pub fn with_pooling(
-        self,
-        modes: Vec<Pooling>,
-        stages: impl FnOnce(&mut Inventory, usize) -> Vec<Stage>,
-    ) -> Blueprint {
-        self.finish(|inventory| {
-            let pooled = modes.len() * inventory.hidden;
-            let stages = stages(inventory, pooled);
-            let dimensions = stages.iter().fold(pooled, |inputs, stage| match stage {
-                Stage::Dense { linear, .. } => inventory.parts[linear.0].rows,
-                Stage::Normalize => inputs,
-            });
-            Head::Pooled { modes, stages, dimensions }
-        })
+    /// Ends in a vector for each sequence, and after it in what any further `readouts` give.
+    pub fn with_pooling(self, readouts: Vec<ReadoutSpec>) -> Blueprint {
+        self.finish(|inventory| Head::Pooled(readouts.into_iter().map(|spec| spec.declare(inventory)).collect()))
     }
 
     fn finish(self, head: impl FnOnce(&mut Inventory) -> Head) -> Blueprint {
@@ -183,6 +173,7 @@ impl Stack {
             vocab_size,
             context_length,
             is_causal,
+            reranks: false,
             ropes,
             cache,
             embedding,

@@ -25,7 +25,7 @@ pub(crate) use end_tokens::END_OF_TURN;
 use pipeline::Pipeline;
 pub use prompt::{ChatPrompt, Prompt};
 use strings::StringList;
-pub use truncation::{Pair, Side};
+pub use truncation::{FirstText, Pair, Side};
 
 use crate::transformer::files::gguf::GgufFile;
 use crate::{Result, ensure, error};

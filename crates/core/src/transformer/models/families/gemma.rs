@@ -1,7 +1,8 @@
 //! Gemma 2 and the text model of Gemma 3: scaled embeddings, four norms in a layer, and sliding and full layers.
+//! EmbeddingGemma is a Gemma 3 whose attention goes both ways.
 
 use crate::transformer::layers::{AttentionSpec, QkNorm};
-use crate::transformer::models::config::Config;
+use crate::transformer::models::config::{Config, GGUF_MARK};
 use crate::transformer::models::family::Family;
 use crate::transformer::models::rope;
 use crate::transformer::models::sizes::{self, Kind, MAX_HIDDEN};
@@ -30,10 +31,12 @@ pub const GEMMA3: Family = Family {
         "vocab_size": 262208, "hidden_size": 2304, "intermediate_size": 9216, "num_hidden_layers": 26,
         "num_attention_heads": 8, "num_key_value_heads": 4, "head_dim": 256, "hidden_activation": "gelu_pytorch_tanh",
         "max_position_embeddings": 131072, "rms_norm_eps": 1e-6, "tie_word_embeddings": true, "sliding_window": 4096,
-        "query_pre_attn_scalar": 256, "rope_theta": 1e6, "rope_local_base_freq": 1e4
+        "query_pre_attn_scalar": 256, "rope_theta": 1e6, "rope_local_base_freq": 1e4,
+        "use_bidirectional_attention": false
     }"#,
-    gguf_architectures: &["gemma3"],
+    gguf_architectures: &["gemma3", "gemma-embedding"],
     complete_gguf: |config, _| {
+        config.set("use_bidirectional_attention", config.text(GGUF_MARK)? == Some("gemma-embedding"));
         if config.get("sliding_window").is_none() {
             config.set("sliding_window_pattern", 1);
         }
@@ -67,13 +70,16 @@ pub(super) fn frame(config: &Config) -> Result<Stack> {
 
 /// The first of `ropes` is for sliding layers and the last for full ones, which end every `period` layers.
 fn describe(config: &Config, ropes: &[Config], period: usize, qk_norm: Option<QkNorm>) -> Result<Stack> {
-    let mut stack = frame(config)?;
+    let mut stack = Stack { is_causal: !config.flag("use_bidirectional_attention")?, ..frame(config)? };
     let ropes = ropes.iter().map(|rope| stack.rope(rope, sizes::head_dim(config)?)).collect::<Result<Vec<_>>>()?;
     let scale = config.positive("query_pre_attn_scalar")?.powf(-0.5) as f32;
     let softcap = config.optional_positive("attn_logit_softcapping")?.map(|cap| cap as f32);
     let kinds = sizes::kinds(config, &[Kind::Full, Kind::Sliding], sizes::full_every(period, Kind::Sliding))?;
     for (layer, kind) in kinds.into_iter().enumerate() {
-        let pattern = sizes::pattern(config, kind, stack.longest_context)?;
+        let pattern = match stack.is_causal {
+            true => sizes::pattern(config, kind, stack.longest_context)?,
+            false => sizes::both_ways(config, kind, "sliding_window")?,
+        };
         let rope = if kind == Kind::Sliding { ropes.first() } else { ropes.last() }.copied();
         stack.add(
             layer,

@@ -9,7 +9,9 @@ mod gpt_oss;
 mod granite;
 mod lfm;
 mod llama;
+mod modernbert;
 mod nemotron;
+mod nomic;
 mod olmo;
 mod phi3;
 mod qwen;
@@ -26,6 +28,7 @@ static FAMILIES: &[Family] = &[
     gemma::GEMMA2, gemma::GEMMA3, gemma4::GEMMA4, gpt_oss::GPT_OSS, lfm::LFM2, lfm::LFM2_MOE, lfm::LFM3, granite::DENSE,
     granite::MOE, granite::HYBRID, llama::MINISTRAL3, llama::SMOLLM3, olmo::OLMO3, nemotron::NEMOTRON_H, glm::GLM4_MOE_LITE,
     phi3::PHI3, gpt2::GPT2, bert::BERT, bert::DISTILBERT, bert::ROBERTA, bert::XLM_ROBERTA, bert::CAMEMBERT,
+    bert::MPNET, modernbert::MODERNBERT, nomic::NOMIC_BERT,
 ];
 
 fn for_model_type(model_type: &str) -> Result<&'static Family> {

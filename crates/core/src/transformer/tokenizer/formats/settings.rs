@@ -70,8 +70,8 @@ impl Settings {
         blueprint.chat.templates = templates;
         blueprint.chat.origin = origin.into();
         blueprint.chat.response_template = self.config["response_template"].clone();
-        if self.config["truncation_side"] == "left" {
-            blueprint.truncation_side = Side::Left;
+        if let Some(side) = self.config["truncation_side"].as_str() {
+            blueprint.truncation_side = if side == "left" { Side::Left } else { Side::Right };
         }
         blueprint.padded_size = self.vocab_size();
         Ok(())

@@ -17,14 +17,16 @@ use crate::transformer::tokenizer::blueprint::{Blueprint, Spelling};
 use crate::transformer::tokenizer::corrupt;
 use crate::transformer::tokenizer::pipeline::Model;
 use crate::transformer::tokenizer::spelling::SPACE_MARK;
-use crate::transformer::tokenizer::truncation::{FIRST_TEXT, Pair, SECOND_TEXT};
+use crate::transformer::tokenizer::truncation::{FIRST_TEXT, Pair, SECOND_TEXT, Side};
 use crate::{Result, catch_panic, error};
 
-/// The file's padding and truncation are left out on purpose: a prompt is never cut silently.
+/// Of the file's padding and truncation only the side is taken: a prompt is never cut silently.
 #[derive(Deserialize)]
 struct File<FileModel> {
     #[serde(default)]
     added_tokens: Vec<NumberedToken>,
+    #[serde(default)]
+    truncation: serde_json::Value,
     normalizer: Option<NormalizerWrapper>,
     pre_tokenizer: Option<PreTokenizerWrapper>,
     post_processor: Option<PostProcessorWrapper>,
@@ -94,6 +96,7 @@ fn blueprint(file: File<impl Into<ModelWrapper>>) -> Result<Blueprint> {
         prefix,
         suffix,
         pair: file.post_processor.as_ref().and_then(pair_layout),
+        truncation_side: if file.truncation["direction"] == "Left" { Side::Left } else { Side::Right },
         adds_leading_space,
         ..Blueprint::new(Model::Library(Box::new(file.model.into())), spelling)
     })
