@@ -5,6 +5,7 @@ import {
   embedMany,
   generateText,
   Output,
+  rerank,
   stepCountIs,
   streamText,
   tool,
@@ -12,7 +13,7 @@ import {
 import { createTokenloom, tokenloom } from 'tokenloom/ai-sdk';
 import { expect, test, vi } from 'vitest';
 import { z } from 'zod';
-import { fixture, largestError, readFixture } from '../embeddings/helpers.js';
+import { fixture, largestError, readFixture, readRetrieval, retrieval } from '../embeddings/helpers.js';
 import { BLOCKER, LONG_CONTEXT, tinyModel } from '../server/helpers.js';
 import { CLOSERS, scriptedModel, TEMPLATES } from '../structured/models.js';
 
@@ -176,4 +177,32 @@ test('a provider loads a model once, and embeds', async () => {
   await expect(generateText({ model: provider(`${folder}/absent`), prompt: '?' })).rejects.toMatchObject({
     code: 'NOT_FOUND',
   });
+});
+
+test("an embedding model's options come from its defaults, and from the call", async () => {
+  await using provider = createTokenloom({ threads: 1 });
+  const { texts, prompts } = readRetrieval('nomic_bert/expected.json');
+  const model = provider.embeddingModel(retrieval('nomic_bert'), { promptName: 'document' });
+  const { embeddings } = await embedMany({ model, values: texts });
+  expect(largestError(embeddings, prompts.document.vectors)).toBeLessThan(1e-4);
+  const providerOptions = { tokenloom: { promptName: 'query', dimensions: 5 } };
+  const { embedding } = await embed({ model, value: texts[0], providerOptions });
+  expect(largestError([prompts.query.vectors[0]], [embedding])).toBeLessThan(1e-4);
+  expect(embedding).toHaveLength(5);
+});
+
+test('rerank, of texts and of objects', async () => {
+  await using provider = createTokenloom({ threads: 1 });
+  const { documents, queries } = readRetrieval('roberta-reranker/expected.json');
+  const [model, { query, scores }] = [provider.rerankingModel(retrieval('roberta-reranker')), queries[0]];
+  const { ranking } = await rerank({ model, query, documents, topN: 2 });
+  const best = scores.toSorted((a, b) => b - a).slice(0, 2);
+  expect(ranking).toEqual(
+    best.map((score) => {
+      const originalIndex = scores.indexOf(score);
+      return { originalIndex, document: documents[originalIndex], score: expect.closeTo(score, 4) };
+    }),
+  );
+  const scoreOf = async (document) => (await rerank({ model, query, documents: [document] })).ranking[0].score;
+  expect(await scoreOf({ title: 'cat' })).toBe(await scoreOf('{"title":"cat"}'));
 });

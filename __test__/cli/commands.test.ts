@@ -112,6 +112,16 @@ test("embed prints the library's vectors, for arguments and for each line of a p
   }
 });
 
+test('embed takes a prompt and a length, and may refuse a long text', async () => {
+  const gguf = join(import.meta.dirname, '../fixtures/retrieval/embeddinggemma/model.gguf');
+  await using embedder = await loadModel(gguf, { threads: 1 });
+  const { stdout } = await tokenloom(['embed', gguf, 'a loom', '--prompt-name', 'query', '--dimensions', '4']);
+  const expected = await embedder.embed(['a loom'], { prompt: 'task: search result | query: ', dimensions: 4 });
+  expect([Float32Array.from(JSON.parse(stdout))]).toEqual(expected);
+  const { stderr } = await tokenloom(['embed', gguf, 'a loom '.repeat(200), '--no-truncate']);
+  expect(stderr).toMatch(/longer than the 160 tokens/);
+});
+
 test('the help of every command has examples', async () => {
   const { stdout } = await tokenloom(['--help']);
   const names = Array.from(stdout.matchAll(/^ {2}(\w+)\S* \[options]/gm), ([, name]) => name);

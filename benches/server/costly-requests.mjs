@@ -136,7 +136,10 @@ export const REQUESTS = {
   '/v1/embeddings': {
     '2,048 texts of 1,900 bytes': (share) => ({ input: list(2048 * share, () => prose(1900)) }),
     'one 4 MB text': (share) => ({ input: prose(BODY * share) }),
-    '2,048 texts after a prompt of spaces': (share) => ({ input: list(2048 * share, String), prompt: prose(4096, ' ') }),
+    '2,048 texts after a prompt of spaces': (share) => ({
+      input: list(2048 * share, String),
+      prompt: prose(4096, ' '),
+    }),
   },
   '/v1/rerank': {
     '2,048 documents of 1,900 bytes, returned': (share) => ({

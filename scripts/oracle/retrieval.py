@@ -9,9 +9,9 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 
+import tiny_tokenizers
 import torch
 import transformers
-import vocabularies
 from converter import Converter, parse_arguments
 from family_configs import FULL, QWEN3, SLIDING, named, without
 from sentence_transformers import CrossEncoder, SentenceTransformer
@@ -132,34 +132,34 @@ def reranker(model_type: str, family: str, config: dict, **changes: object) -> d
     return named(model_type, f"{family}ForSequenceClassification", config, id2label={"0": "LABEL_0"}, label2id={"LABEL_0": 0}, **changes)
 
 
-SMALL_BERT = Checkpoint(named("bert", "BertModel", BERT, num_hidden_layers=1), vocabularies.bert, pooling="cls")
-NOMIC_EMBED = Checkpoint(NOMIC, vocabularies.bert, pooling="mean", normalize=False,
+SMALL_BERT = Checkpoint(named("bert", "BertModel", BERT, num_hidden_layers=1), tiny_tokenizers.bert, pooling="cls")
+NOMIC_EMBED = Checkpoint(NOMIC, tiny_tokenizers.bert, pooling="mean", normalize=False,
                          prompts=dict(query="search_query: ", document="search_document: "))
 CHECKPOINTS = {
-    "qwen3-embedding": Checkpoint(dict(QWEN, max_position_embeddings=LENGTH), vocabularies.qwen3_embedding, "qwen2", "lasttoken",
+    "qwen3-embedding": Checkpoint(dict(QWEN, max_position_embeddings=LENGTH), tiny_tokenizers.qwen3_embedding, "qwen2", "lasttoken",
                                   prompts=dict(query=f"Instruct: {INSTRUCTION}\nQuery:", document="")),
-    "embeddinggemma": Checkpoint(GEMMA, vocabularies.gemma, "default", "mean", dense=(64, WIDTH),
+    "embeddinggemma": Checkpoint(GEMMA, tiny_tokenizers.gemma, "default", "mean", dense=(64, WIDTH),
                                  prompts=dict(query="task: search result | query: ", document="title: none | text: ")),
     "nomic_bert": replace(NOMIC_EMBED, pre="bert-bge"),
     "nomic_bert-resaved": NOMIC_EMBED,
-    "modernbert": Checkpoint(named("modernbert", "ModernBertModel", MODERNBERT), vocabularies.modernbert, "modern-bert", "mean"),
-    "mpnet": Checkpoint(named("mpnet", "MPNetModel", MPNET), vocabularies.mpnet, pooling="mean"),
-    "bert": Checkpoint(named("bert", "BertModel", BERT), vocabularies.bert, "bert-bge", "mean", prompts=dict(query="query: ")),
-    "xlm-roberta": Checkpoint(named("xlm-roberta", "XLMRobertaModel", ROBERTA), vocabularies.xlm_roberta, "default", "cls"),
+    "modernbert": Checkpoint(named("modernbert", "ModernBertModel", MODERNBERT), tiny_tokenizers.modernbert, "modern-bert", "mean"),
+    "mpnet": Checkpoint(named("mpnet", "MPNetModel", MPNET), tiny_tokenizers.mpnet, pooling="mean"),
+    "bert": Checkpoint(named("bert", "BertModel", BERT), tiny_tokenizers.bert, "bert-bge", "mean", prompts=dict(query="query: ")),
+    "xlm-roberta": Checkpoint(named("xlm-roberta", "XLMRobertaModel", ROBERTA), tiny_tokenizers.xlm_roberta, "default", "cls"),
     "settings-truncate-dim": replace(SMALL_BERT, edit=save_truncate_dim),
     "settings-truncate-left": replace(SMALL_BERT, edit=truncate_on_the_left),
     "settings-roberta-config": replace(SMALL_BERT, edit=use_roberta_config),
     "settings-no-pooling-mode": replace(SMALL_BERT, edit=drop_pooling_mode),
     # The converter drops the pooler of a BERT, so no GGUF file can give its logits.
     "bert-reranker": Checkpoint(reranker("bert", "Bert", BERT, sbert_ce_default_activation_function="torch.nn.modules.linear.Identity"),
-                                vocabularies.bert),
-    "roberta-reranker": Checkpoint(reranker("roberta", "Roberta", ROBERTA), vocabularies.roberta, "roberta-bpe"),
-    "xlm-roberta-reranker": Checkpoint(reranker("xlm-roberta", "XLMRoberta", ROBERTA), vocabularies.xlm_roberta, "default"),
-    "modernbert-reranker": Checkpoint(reranker("modernbert", "ModernBert", MODERNBERT), vocabularies.modernbert, "modern-bert"),
+                                tiny_tokenizers.bert),
+    "roberta-reranker": Checkpoint(reranker("roberta", "Roberta", ROBERTA), tiny_tokenizers.roberta, "roberta-bpe"),
+    "xlm-roberta-reranker": Checkpoint(reranker("xlm-roberta", "XLMRoberta", ROBERTA), tiny_tokenizers.xlm_roberta, "default"),
+    "modernbert-reranker": Checkpoint(reranker("modernbert", "ModernBert", MODERNBERT), tiny_tokenizers.modernbert, "modern-bert"),
     "modernbert-reranker-cls": Checkpoint(
         reranker("modernbert", "ModernBert", MODERNBERT, num_hidden_layers=2, classifier_pooling="cls",
-                 sentence_transformers=dict(activation_fn="torch.nn.modules.linear.Identity")), vocabularies.modernbert),
-    "qwen3-reranker": Checkpoint(dict(QWEN, max_position_embeddings=448), vocabularies.qwen3, "qwen2", length=448,
+                 sentence_transformers=dict(activation_fn="torch.nn.modules.linear.Identity")), tiny_tokenizers.modernbert),
+    "qwen3-reranker": Checkpoint(dict(QWEN, max_position_embeddings=448), tiny_tokenizers.qwen3, "qwen2", length=448,
                                  edit=add_rerank_modules),
 }
 REAL_EMBEDDER, REAL_RERANKER = "sentence-transformers/all-mpnet-base-v2", "cross-encoder/ms-marco-MiniLM-L6-v2"

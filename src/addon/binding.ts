@@ -131,8 +131,10 @@ export declare class NativeModel {
   forward(batch: Array<Uint32Array>, cache: NativeCache | undefined | null, adapter: NativeAdapter | undefined | null, events: NativeEvents, id: number): NativeRequest
   /** The length of a vector, if the model makes embeddings. */
   dimensions(): number | null
+  /** What an embedder's or a reranker's files ask for in vain. */
+  warnings(): Array<string>
   /** See [`Engine::open_embedding`]. */
-  openEmbedding(): NativeEmbeddingCall
+  openEmbedding(options: NativeTextOptions): NativeEmbeddingCall
   /** See [`Engine::create_cache`]. */
   createCache(): NativeCache
   /** See [`Engine::stats`]. */
@@ -480,6 +482,15 @@ export interface NativeSummary {
   firstTokenMs: number
   totalMs: number
   tokensPerSecond: number
+}
+
+/** See [`TextOptions`]. The facade has checked them. */
+export interface NativeTextOptions {
+  query?: string
+  prompt?: string
+  promptName?: string
+  dimensions?: number
+  truncate?: boolean
 }
 
 /** Nodes, and a number for each. */

@@ -1,4 +1,4 @@
-import type { NativeModel } from '../addon/index.js';
+import type { NativeModel, NativeTokenizer } from '../addon/index.js';
 import { type ConfigError, invalidArgument } from '../errors/index.js';
 import type { GenerationConfig } from '../generation/types.js';
 import { Tokenizer } from '../tokenizer/index.js';
@@ -17,7 +17,8 @@ export class EmbeddingModel extends ModelHandle implements Model {
   constructor(native: NativeModel, name: string, dimensions: number) {
     super(native, name);
     this.dimensions = dimensions;
-    this.tokenizer = new Tokenizer(native.tokenizer());
+    // The loader refuses such a model without a tokenizer.
+    this.tokenizer = new Tokenizer(native.tokenizer() as NativeTokenizer);
   }
 
   async embed(texts: readonly string[], options: EmbedOptions = {}): Promise<Float32Array[]> {
