@@ -32,7 +32,7 @@ const PARAMETERS = [
 ];
 
 /** A model of bytes and tags to which all tokens are alike, but for a leaning to end what it has begun. */
-async function randomModel(family, asControl) {
+async function randomModel(family, asControl, leanings = {}) {
   const closers = ['"', ']', '}', ')', '</parameter>', '\n</parameter>', '</arg_value>', '<|"|>'];
   const words = closers.slice(4).filter((closer) => templateOf(family).includes(closer.trim()));
   const tags = TAGS[family];
@@ -43,7 +43,13 @@ async function randomModel(family, asControl) {
   });
   const ids = closers.map((closer) => (closer.length === 1 ? closer.charCodeAt(0) : model.tokenizer.tokenId(closer)));
   const logitBias = Object.fromEntries(ids.filter((id) => id !== undefined).map((id) => [id, 3]));
-  const config = { toolChoice: 'required', temperature: 1, maxNewTokens: 1500, maxReasoningTokens: 3, logitBias };
+  const config = {
+    toolChoice: 'required',
+    temperature: 1,
+    maxNewTokens: 1500,
+    maxReasoningTokens: 3,
+    logitBias: { ...logitBias, ...leanings },
+  };
   return (tools, more) => model.generate(ASK, { ...config, tools, ...more });
 }
 
@@ -64,7 +70,8 @@ describe.each(
   });
 
   test('may be one of several', async () => {
-    const force = await randomModel(family, asControl);
+    // In a list of calls, a comma must be about as likely as the bracket that ends it.
+    const force = await randomModel(family, asControl, { [','.charCodeAt(0)]: 2 });
     const tools = [
       tool('get', object({ a: short })),
       tool('get_all', object({ b: { type: 'null' } }, [])),

@@ -50,6 +50,7 @@ describe.each([true, false])('a disconnect, with stream: %s, frees the request',
     const before = server.model.stats().generatedTokens;
     const close = open(server, { ...ENDLESS, n: 3, stream });
     await eventually(() => expect(server.model.stats().generatedTokens).toBeGreaterThan(before + 9));
+    await reaches(server, { running: 3 });
     const metrics = await server.metrics();
     expect(metrics['vllm:num_requests_running']).toBe(3);
     expect(metrics['vllm:kv_cache_usage_perc']).toSatisfy((share) => share > 0 && share < 1);
