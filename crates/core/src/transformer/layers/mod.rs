@@ -2,6 +2,7 @@
 //!
 //! A mechanism holds ids and no values. So a whole model can be described, sized and checked before any weight is read.
 
+mod adapted_product;
 mod adapter;
 mod attention;
 mod block;

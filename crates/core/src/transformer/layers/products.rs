@@ -1,6 +1,6 @@
 //! The one way by which blocks multiply with their weights.
 
-use super::adapter::{AdapterScratch, adapt};
+use super::adapted_product::{AdapterScratch, adapt};
 use super::linear::Linear;
 use super::rows::BatchEntry;
 use super::weights::{Id, Weights};
