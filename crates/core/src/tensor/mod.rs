@@ -30,4 +30,4 @@ pub use quantize::Quantize;
 pub use row_table::RowTable;
 pub use rows::{Rows, RowsMut};
 pub use shared_bytes::SharedBytes;
-pub use threads::{Columns, Compute, MAX_THREADS, Parts, Run, Turn, default_threads, usable_cores};
+pub use threads::{Columns, Compute, LoopLog, MAX_THREADS, Parts, Run, Turn, default_threads, usable_cores};

@@ -7,7 +7,8 @@ mod read_ahead;
 mod team;
 mod turns;
 
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, Mutex, OnceLock};
+use std::time::{Duration, Instant};
 
 pub use cores::{default_threads, usable_cores};
 pub(crate) use disjoint::Disjoint;
@@ -21,11 +22,15 @@ use crate::{Result, ensure};
 /// The most threads that one [`Compute`] may have.
 pub const MAX_THREADS: usize = 1024;
 
+/// The number of tasks of each parallel loop, and the time that one thread took for them.
+pub type LoopLog = Arc<Mutex<Vec<(usize, Duration)>>>;
+
 /// A kernel set and the threads that run it. Clones share the threads, which sleep when there is no work.
 #[derive(Clone)]
 pub struct Compute {
     kernels: KernelSet,
     team: Arc<Team>,
+    log: Option<LoopLog>,
 }
 
 impl Compute {
@@ -41,7 +46,13 @@ impl Compute {
             InvalidArgument,
             "threads must be 1 to {MAX_THREADS}, got {threads}"
         );
-        Ok(Self { kernels, team: Arc::new(Team::new(threads)?) })
+        Ok(Self { kernels, team: Arc::new(Team::new(threads)?), log: None })
+    }
+
+    /// Cuts work up as for its threads, but runs it on the caller and notes each loop. That shows on a small machine
+    /// what would not scale on a large one.
+    pub fn logging_to(self, log: LoopLog) -> Self {
+        Self { log: Some(log), ..self }
     }
 
     /// The process-wide default threads, for work that belongs to no model.
@@ -75,7 +86,17 @@ impl Compute {
     /// Calls `task` once for each index below `tasks`, in parallel. Neighbouring indexes tend to share a thread.
     /// While the threads are busy with another call, this one runs on the caller alone.
     pub fn for_each(&self, tasks: usize, task: impl Fn(usize) + Sync) {
-        self.team.run(tasks, &task);
+        self.run(tasks, &task);
+    }
+
+    fn run(&self, tasks: usize, task: &(dyn Fn(usize) + Sync)) {
+        let Some(log) = &self.log else { return self.team.run(tasks, task) };
+        // A loop within a task finds the log locked, and counts as part of that task.
+        let (log, start) = (log.try_lock(), Instant::now());
+        (0..tasks).for_each(task);
+        if let Ok(mut log) = log {
+            log.push((tasks, start.elapsed()));
+        }
     }
 
     /// Calls `task` with the index and the contents of each chunk of `data`, in parallel.
