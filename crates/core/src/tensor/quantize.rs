@@ -5,6 +5,7 @@
 use half::f16;
 
 use super::DType;
+use super::formats::BOUNDED_WEIGHTS;
 
 /// Where the search puts a block's largest weight, as a multiple of the lowest level. Plain rounding is 1.
 const STRETCHES: [f32; 10] = [1.0, 0.975, 1.025, 0.95, 1.05, 0.925, 1.075, 0.9, 1.1, 0.875];
@@ -16,6 +17,8 @@ pub enum Quantize {
     Half,
     /// 8.5 bits a weight.
     Int8,
+    /// Like [`Self::Int8`], with about a tenth more rounding error, and much faster on x86 without VNNI.
+    Int8Bounded,
     /// 6.6 bits a weight, for rows that are a multiple of 256 long.
     Int6,
     /// 5.5 bits a weight.
@@ -30,6 +33,7 @@ impl Quantize {
         match self {
             Self::Half => DType::F16,
             Self::Int8 => DType::Q8_0,
+            Self::Int8Bounded => DType::Q8Bounded,
             Self::Int6 => DType::Q6K,
             Self::Int5 => DType::Q5_0,
             Self::Int4 => DType::Q4_0,
@@ -44,7 +48,10 @@ impl Quantize {
             Self::Half => {
                 blocks.zip(values).for_each(|(out, value)| out.copy_from_slice(&f16::from_f32(*value).to_le_bytes()))
             }
-            Self::Int8 => small_blocks.zip(blocks).for_each(|(values, out)| encode_q8(values, out)),
+            Self::Int8 => small_blocks.zip(blocks).for_each(|(values, out)| encode_q8(values, q8_scale(values), out)),
+            Self::Int8Bounded => {
+                small_blocks.zip(blocks).for_each(|(values, out)| encode_q8(values, bounded_scale(values), out))
+            }
             Self::Int6 => values.as_chunks().0.iter().zip(blocks).for_each(|(values, out)| encode_q6(values, out)),
             Self::Int5 => small_blocks.zip(blocks).for_each(|(values, out)| encode_nibbles(values, 16, out)),
             Self::Int4 => small_blocks.zip(blocks).for_each(|(values, out)| encode_nibbles(values, 8, out)),
@@ -115,8 +122,24 @@ fn round_block<const N: usize>(values: &[i16; N], multiplier: i16, half: i16) ->
     (cross, square)
 }
 
-fn encode_q8(values: &[f32; 32], out: &mut [u8]) {
-    let scale = f16::from_f32(extreme(values).abs() / 127.0);
+fn q8_scale(values: &[f32; 32]) -> f16 {
+    f16::from_f32(extreme(values).abs() / 127.0)
+}
+
+/// Rounded up, or the levels could pass their bound.
+fn bounded_scale(values: &[f32; 32]) -> f16 {
+    let mut squares = [0.0; 4];
+    for four in values.as_chunks::<4>().0 {
+        squares.iter_mut().zip(four).for_each(|(sum, value)| *sum += value * value);
+    }
+    let length = f32::max(squares[0] + squares[1], squares[2] + squares[3]).sqrt();
+    let (plain, bounded) = (extreme(values).abs() / 127.0, length / BOUNDED_WEIGHTS);
+    let least = if bounded > plain { bounded } else { plain };
+    let scale = f16::from_f32(least);
+    f16::from_bits(scale.to_bits() + u16::from(scale.to_f32() < least))
+}
+
+fn encode_q8(values: &[f32; 32], scale: f16, out: &mut [u8]) {
     out[..2].copy_from_slice(&scale.to_le_bytes());
     out[2..].copy_from_slice(&levels(values, scale.to_f32(), 128).map(|level| level ^ 0x80));
 }

@@ -22,6 +22,11 @@ fn exact_inputs(rng: &mut SmallRng, tokens: usize, cols: usize) -> Vec<f32> {
     input
 }
 
+/// The types in which any bytes are valid. Bounded weights come from the quantizer alone.
+fn file_types() -> Vec<DType> {
+    DType::ALL.into_iter().filter(|dtype| *dtype != DType::Q8Bounded).collect()
+}
+
 fn multiply(compute: &Compute, input: &[f32], matrix: &PackedMatrix, bias: Option<&[f32]>) -> Vec<f32> {
     let mut out = vec![f32::NAN; input.len() / matrix.cols() * matrix.rows()];
     compute.matmul(input, matrix, bias, &mut out, &mut MatmulScratch::default());
@@ -39,7 +44,7 @@ fn assert_product(actual: &[f32], expected: &[(f64, f64)], tolerance: f64, case:
 #[test]
 fn every_format_matches_f64_around_every_tile_edge() {
     let (mut rng, computes) = (rng(1), computes(2));
-    for dtype in DType::ALL {
+    for dtype in file_types() {
         let widths =
             if dtype.is_float() { [1, 31, 32, 33, 161] } else { [1, 2, 1, 3, 1].map(|n| n * dtype.block_len()) };
         let rows = [1, 15, 16, 17, 31, 32, 33, 63, 64, 65, 81];
@@ -60,7 +65,7 @@ fn every_format_matches_f64_around_every_tile_edge() {
 #[test]
 fn the_largest_levels_and_inputs_overflow_nothing() {
     let (mut rng, computes) = (rng(2), computes(1));
-    for dtype in DType::ALL.into_iter().filter(|dtype| dtype.is_integer()) {
+    for dtype in file_types().into_iter().filter(|dtype| dtype.is_integer()) {
         for (fill, value) in
             [(0xff, 1.0), (0xff, -1.0), (0x80, -1.0), (0x7f, 1.0), (0x77, -1.0), (0x00, 1.0), (0x11, 0.0)]
         {
@@ -77,9 +82,48 @@ fn the_largest_levels_and_inputs_overflow_nothing() {
 }
 
 #[test]
+fn bounded_bytes_overflow_nothing_where_inputs_line_up_with_weights() {
+    let (mut rng, mut scratch) = (rng(11), MatmulScratch::default());
+    // Each row meets itself and its negative, for the largest sums that its length allows.
+    let row = |index: usize| {
+        let (density, size) = ([0.03, 0.06, 0.12, 0.25, 0.5, 1.0][index % 6], 10f32.powi(index as i32 % 7 - 5));
+        let mut value = |_| match (rng.random_bool(density), index % 4) {
+            (false, _) => 0.0,
+            (true, 0) => rng.random_range(-size..size),
+            (true, 1) => size * rng.random_range(0.9..1.0),
+            (true, _) => size,
+        };
+        (0..96).map(&mut value).collect::<Vec<_>>()
+    };
+    let values: Vec<f32> = (0..168).flat_map(row).collect();
+    let input: Vec<f32> = values.iter().copied().chain(values.iter().map(|value| -value)).collect();
+    for compute in computes(2) {
+        let matrix = PackedMatrix::from_f32(&compute, &values, 168, 96, Some(Quantize::Int8Bounded)).unwrap();
+        let mut weights = Weights { shape: matrix.shape(), bytes: Vec::new(), values: values.clone() };
+        weights.values.chunks_mut(96).enumerate().for_each(|(index, row)| matrix.row(index, row));
+        let (expected, whole) = (weights.multiply(&input), multiply(&compute, &input, &matrix, None));
+        // An input moves by half a step, and a step is at most 4/144 of the largest in its row.
+        let sized = |(index, (sum, _)): (usize, (f64, f64))| {
+            let largest = input[index / 168 * 96..][..96].iter().fold(0.0, |most: f32, value| most.max(value.abs()));
+            let row_size: f32 = weights.values[index % 168 * 96..][..96].iter().map(|value| value.abs()).sum();
+            (sum, f64::from(largest * row_size))
+        };
+        let expected: Vec<_> = expected.into_iter().enumerate().map(sized).collect();
+        assert_product(&whole, &expected, 2.01 / 144.0, compute.kernels());
+        for tokens in 1..=7 {
+            assert_eq!(bits(&multiply(&compute, &input[..tokens * 96], &matrix, None)), bits(&whole[..tokens * 168]));
+        }
+        let mut exact = whole;
+        scratch.activation_bits = ActivationBits::Sixteen;
+        compute.matmul(&input, &matrix, None, &mut exact, &mut scratch);
+        assert_product(&exact, &expected, 1.0 / 127.0 / 256.0, compute.kernels());
+    }
+}
+
+#[test]
 fn simd_sets_agree_with_the_scalar_set_on_ordinary_inputs() {
     let (mut rng, computes) = (rng(3), computes(1));
-    for dtype in DType::ALL {
+    for dtype in file_types() {
         let weights = Weights::new(&mut rng, dtype, 40, 512, None);
         let (input, bias) = (random_values(&mut rng, 9 * 512, 3.0), random_values(&mut rng, 40, 1.0));
         let matrix = weights.pack(&computes[0]);
@@ -105,7 +149,7 @@ fn simd_sets_agree_with_the_scalar_set_on_ordinary_inputs() {
 fn a_token_has_the_same_bits_in_any_batch_on_any_threads() {
     let mut rng = rng(4);
     for (alone, together) in computes(1).iter().zip(computes(3)) {
-        for dtype in DType::ALL {
+        for dtype in file_types() {
             let matrix = Weights::new(&mut rng, dtype, 70, 256, None).pack(alone);
             let input = random_values(&mut rng, 35 * 256, 2.0);
             let one_by_one: Vec<f32> = input.chunks(256).flat_map(|row| multiply(alone, row, &matrix, None)).collect();
@@ -122,9 +166,9 @@ fn sixteen_bit_activations_are_nearly_exact_and_the_same_in_any_batch() {
     let (mut rng, mut scratch) = (rng(9), MatmulScratch::default());
     scratch.activation_bits = ActivationBits::Sixteen;
     for compute in computes(2) {
-        for dtype in DType::ALL {
+        for dtype in file_types() {
             // A second format beside each one, as files mix them.
-            let weights = [dtype, DType::ALL[(dtype as usize + 14) % DType::ALL.len()]]
+            let weights = [dtype, file_types()[(dtype as usize + 14) % file_types().len()]]
                 .map(|dtype| Weights::new(&mut rng, dtype, 35, 256, None));
             let matrices = weights.each_ref().map(|weights| weights.pack(&compute));
             let input = random_values(&mut rng, 15 * 256, 3.0);
@@ -221,7 +265,7 @@ fn affine((matrix, bias): &(PackedMatrix, Vec<f32>)) -> Affine<'_> {
 #[test]
 fn packing_loses_nothing_and_stays_compact() {
     let (mut rng, compute) = (rng(6), Compute::new(Some(2)).unwrap());
-    for dtype in DType::ALL {
+    for dtype in file_types() {
         let weights = Weights::new(&mut rng, dtype, 19, if dtype.is_float() { 301 } else { 512 }, None);
         let (matrix, mut row) = (weights.pack(&compute), vec![0.0; weights.shape.cols]);
         for (index, expected) in weights.values.chunks(row.len()).enumerate() {
@@ -244,7 +288,7 @@ fn packing_loses_nothing_and_stays_compact() {
 #[test]
 fn tables_give_the_rows_of_any_format_copied_or_in_place() {
     let (mut rng, compute) = (rng(10), Compute::new(Some(2)).unwrap());
-    for dtype in DType::ALL {
+    for dtype in file_types() {
         // The first is copied in two chunks.
         let weights = Weights::new(&mut rng, dtype, if dtype == DType::F32 { 1100 } else { 3 }, 256, None);
         let (file, len) = (Arc::new([&[0], &weights.bytes[..]].concat()), weights.bytes.len());
@@ -264,7 +308,7 @@ fn tables_give_the_rows_of_any_format_copied_or_in_place() {
 #[test]
 fn a_matrix_over_saved_bytes_multiplies_alike_and_survives_damage() {
     let (mut rng, computes) = (rng(11), computes(2));
-    for dtype in DType::ALL {
+    for dtype in file_types() {
         let matrix = Weights::new(&mut rng, dtype, 21, 256, None).pack(&computes[0]);
         let over = |bytes: &[u8], shift: usize| {
             let mut file = vec![0; bytes.len() + 128];

@@ -17,7 +17,7 @@ fn rows_of(matrix: &PackedMatrix) -> Vec<f32> {
 fn every_type_has_exactly_the_values_of_the_gguf_package() {
     let blocks = TensorFiles::open_file(&fixture("../../blocks/blocks.gguf")).unwrap();
     let reference = TensorFiles::open_file(&fixture("../../blocks/blocks.safetensors")).unwrap();
-    for dtype in DType::ALL.into_iter().filter(|dtype| *dtype != DType::F8Scaled) {
+    for dtype in DType::ALL.into_iter().filter(|dtype| ![DType::F8Scaled, DType::Q8Bounded].contains(dtype)) {
         let name = dtype.name();
         let (shape, expected) = reference.tensor(name).unwrap();
         assert!(blocks.tensor(name).unwrap().1 == expected, "{name} from the file");

@@ -79,7 +79,7 @@ impl Block {
                     }
                 }
             }
-            DType::Q8_0 => {
+            DType::Q8_0 | DType::Q8Bounded => {
                 self.scale = half_at(bytes, 0);
                 quants.iter_mut().zip(&bytes[2..]).for_each(|(quant, byte)| *quant = byte ^ 0x80);
             }

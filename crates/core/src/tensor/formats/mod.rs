@@ -15,6 +15,12 @@ use half::{bf16, f16};
 /// Columns in a block of a panel, and of the activations that it meets.
 pub(crate) const BLOCK: usize = 32;
 
+/// An i16 lane sums the products of half a block: the first two columns of each four, or the others. That cannot
+/// overflow while the levels of a half, and the inputs that they meet, are vectors no longer than these. Rounding adds
+/// at most 2 to either, and 224 x 146 still fits.
+pub(crate) const BOUNDED_WEIGHTS: f32 = 222.0;
+pub(crate) const BOUNDED_INPUTS: f32 = 144.0;
+
 /// A float type, or one of GGUF's block formats.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[allow(missing_docs, reason = "the names are GGUF's")]
@@ -48,15 +54,17 @@ pub enum DType {
     Q2_0,
     /// Not GGUF's: an f32 scale and 32 bytes of FP8 (E4M3).
     F8Scaled,
+    /// Not GGUF's: Q8_0 whose levels are small enough to be summed in 16 bits.
+    Q8Bounded,
 }
 
 impl DType {
     /// Every type, in the order of declaration.
-    pub const ALL: [Self; 28] = {
+    pub const ALL: [Self; 29] = {
         use DType::*;
         [
             F32, F16, BF16, Q4_0, Q4_1, Q5_0, Q5_1, Q8_0, Q2K, Q3K, Q4K, Q5K, Q6K, Iq4Nl, Iq4Xs, Mxfp4, Iq3S, Iq3Xxs,
-            Iq2Xxs, Iq2Xs, Iq2S, Iq1S, Iq1M, Tq1_0, Tq2_0, Q1_0, Q2_0, F8Scaled,
+            Iq2Xxs, Iq2Xs, Iq2S, Iq1S, Iq1M, Tq1_0, Tq2_0, Q1_0, Q2_0, F8Scaled, Q8Bounded,
         ]
     };
 
@@ -91,6 +99,7 @@ impl DType {
             Self::Q1_0 => ("Q1_0", 128, 18),
             Self::Q2_0 => ("Q2_0", 64, 18),
             Self::F8Scaled => ("F8_SCALED", 32, 36),
+            Self::Q8Bounded => ("Q8_BOUNDED", 32, 34),
         }
     }
 
@@ -168,7 +177,7 @@ fn convert<const WIDTH: usize>(bytes: &[u8], out: &mut [f32], to_f32: impl Fn([u
 /// Expands `$body` once for each type, with `$index` a constant index into [`DType::ALL`], and runs the one for `$dtype`.
 macro_rules! with_const_dtype {
     ($dtype:expr, $index:ident => $body:expr) => {
-        $crate::tensor::formats::with_const_dtype!($dtype, $index => $body; 0 1 2 3 4 5 6 7 8 9 10 11 12 13 14 15 16 17 18 19 20 21 22 23 24 25 26 27)
+        $crate::tensor::formats::with_const_dtype!($dtype, $index => $body; 0 1 2 3 4 5 6 7 8 9 10 11 12 13 14 15 16 17 18 19 20 21 22 23 24 25 26 27 28)
     };
     ($dtype:expr, $index:ident => $body:expr; $($value:literal)+) => {
         match $dtype as usize {

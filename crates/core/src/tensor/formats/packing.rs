@@ -40,6 +40,8 @@ pub(crate) struct Packing {
     pub levels: Option<&'static [u8; 16]>,
     /// A power of two. The kernels find it in the scale of their inputs.
     pub factor: f32,
+    /// See [`super::BOUNDED_WEIGHTS`].
+    pub is_bounded: bool,
 }
 
 impl Packing {
@@ -66,9 +68,9 @@ impl Packing {
             Iq1M => (3, 16, TwoLevel, 9, Some(&IQ1_M_LEVELS), 0.125),
             Iq1S => (2, 32, TwoLevel, 7, Some(&IQ1_S_LEVELS), 0.125),
             Tq1_0 | Tq2_0 | Q1_0 | Q2_0 => (2, 32, Half, 1, None, 1.0),
-            Q8_0 | F32 | F16 | BF16 | F8Scaled => (8, 32, Half, 128, None, 1.0),
+            Q8_0 | Q8Bounded | F32 | F16 | BF16 | F8Scaled => (8, 32, Half, 128, None, 1.0),
         };
-        Self { bits, group, scales, has_min: zero == 0, zero, levels, factor }
+        Self { bits, group, scales, has_min: zero == 0, zero, levels, factor, is_bounded: matches!(dtype, Q8Bounded) }
     }
 
     /// The one of the types with this one's packing whose kernels they all use.
@@ -115,7 +117,8 @@ impl Packing {
     pub const fn centres_narrow_sums(self) -> bool {
         let (highest, zero) = (self.highest_level(), self.zero as usize);
         let furthest = if highest > 2 * zero { highest - zero } else { zero };
-        self.narrow_steps(highest) < self.group / 4 && self.narrow_steps(furthest) == self.group / 4
+        self.is_bounded
+            || (self.narrow_steps(highest) < self.group / 4 && self.narrow_steps(furthest) == self.group / 4)
     }
 
     /// Whether a sub-minimum is the high nibble of its sub-scale, which keeps a 2-bit format as small as its file.

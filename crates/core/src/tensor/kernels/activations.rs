@@ -8,10 +8,10 @@ use std::slice::ChunksMut;
 
 use bytemuck::{Pod, Zeroable, cast, cast_slice, cast_slice_mut};
 
-use super::math::abs;
+use super::math::{abs, load_at};
 use super::tiling::Tiling;
 use super::{Isa, KernelSet, LANES, dispatch, with_isa};
-use crate::tensor::formats::{BLOCK, Packing};
+use crate::tensor::formats::{BLOCK, BOUNDED_INPUTS, Packing};
 use crate::tensor::threads::Disjoint;
 use crate::tensor::{DType, PackedMatrix};
 
@@ -40,6 +40,8 @@ pub(crate) struct Rounding {
     factor: f32,
     /// Whether an offset is two i16: one for the first two inputs of each four, and one for the others.
     centred: bool,
+    /// Whether the inputs must keep within [`BOUNDED_INPUTS`].
+    is_bounded: bool,
 }
 
 /// The kind of record that a type of weights is multiplied with.
@@ -52,10 +54,10 @@ pub(crate) enum Form {
 
 /// Of each type, on sets with [`Isa::NARROW_DOT`].
 static ROUNDINGS: [Rounding; DType::ALL.len()] = {
-    let (mut all, mut index) = ([Rounding { group: 0, zero: 0, factor: 0.0, centred: false }; _], 0);
+    let (mut all, mut index) = ([Rounding { group: 0, zero: 0, factor: 0.0, centred: false, is_bounded: false }; _], 0);
     while index < DType::ALL.len() {
-        let packing @ Packing { group, zero, factor, .. } = Packing::of(DType::ALL[index]);
-        all[index] = Rounding { group, zero, factor, centred: packing.centres_narrow_sums() };
+        let packing @ Packing { group, zero, factor, is_bounded, .. } = Packing::of(DType::ALL[index]);
+        all[index] = Rounding { group, zero, factor, centred: packing.centres_narrow_sums(), is_bounded };
         index += 1;
     }
     all
@@ -65,6 +67,12 @@ fn sums_narrowly<S: Isa>(_: S) -> bool {
     S::NARROW_DOT
 }
 
+impl KernelSet {
+    pub(super) fn sums_narrowly(self) -> bool {
+        with_isa!(self, int_dot, isa => sums_narrowly(isa))
+    }
+}
+
 impl Form {
     pub fn for_weights(set: KernelSet, dtype: DType) -> Self {
         match dtype {
@@ -72,10 +80,7 @@ impl Form {
             _ if !dtype.is_integer() => Self::F32,
             _ => {
                 let Rounding { centred, .. } = ROUNDINGS[dtype as usize];
-                Self::Bytes(Rounding {
-                    centred: centred && with_isa!(set, int_dot, isa => sums_narrowly(isa)),
-                    ..ROUNDINGS[dtype as usize]
-                })
+                Self::Bytes(Rounding { centred: centred && set.sums_narrowly(), ..ROUNDINGS[dtype as usize] })
             }
         }
     }
@@ -100,7 +105,7 @@ pub(crate) struct InputLayout {
 
 impl InputLayout {
     pub fn new(set: KernelSet, matrix: &PackedMatrix, tiling: Tiling) -> Self {
-        Self { form: Form::for_weights(set, matrix.dtype()), tiling, cols: matrix.cols() }
+        Self { form: Form::for_weights(set, tiling.dtype_of(set, matrix)), tiling, cols: matrix.cols() }
     }
 
     #[inline]
@@ -221,13 +226,39 @@ pub(super) fn byte_scales<S: Isa>(isa: S, largest: S::F) -> (S::F, S::F) {
     (isa.mul(largest, isa.splat(1.0 / 127.0)), isa.div(isa.splat(127.0), largest))
 }
 
+/// For each block, the least size that may map to 127 if each half is to keep within [`BOUNDED_INPUTS`]. The sum of two
+/// neighbours must fit a byte too, since the instruction that adds their products saturates.
+#[inline(always)]
+fn bounded_sizes<S: Isa>(isa: S, blocks: &[[f32; BLOCK]]) -> [f32; LANES] {
+    let lanes = |pattern: [f32; 4]| isa.load(&cast([pattern; 4]));
+    let (even, odd) = (lanes([1.0, 0.0, 1.0, 0.0]), lanes([0.0, 1.0, 0.0, 1.0]));
+    let (leading, trailing) = (lanes([1.0, 1.0, 0.0, 0.0]), lanes([0.0, 0.0, 1.0, 1.0]));
+    let [mut sizes, mut squares] = [[0.0; LANES]; 2];
+    for ((size, square), block) in sizes.iter_mut().zip(&mut squares).zip(blocks) {
+        let [low, high] = halves(isa, block);
+        let pairs = isa.mul(isa.add(low, load_at(isa, block, 1)), even);
+        let pairs = isa.fma(isa.add(high, load_at(isa, block, LANES - 1)), odd, pairs);
+        *size = isa.max_lane(isa.max(abs(isa, pairs), isa.max(abs(isa, low), abs(isa, high))));
+        let both = isa.fma(low, low, isa.mul(high, high));
+        let halves = [isa.sum_lanes(isa.mul(both, leading)), isa.sum_lanes(isa.mul(both, trailing))];
+        *square = if halves[0] > halves[1] { halves[0] } else { halves[1] };
+    }
+    // Below this the squares could have vanished.
+    let lengths = squares.map(|square| square.sqrt() * (127.0 / BOUNDED_INPUTS) + 1e-15);
+    isa.store(isa.max(isa.load(&lengths), isa.load(&sizes)))
+}
+
 /// Quantizes up to 16 blocks, in stages, so that no block waits for its own maximum and division.
 #[inline(always)]
 fn quantize<S: Isa>(isa: S, blocks: &[[f32; BLOCK]], weights: Rounding, parts: usize, records: &mut ChunksMut<u32>) {
     let mut largest = [0.0; LANES];
-    for (largest, block) in largest.iter_mut().zip(blocks) {
-        let [low, high] = halves(isa, block);
-        *largest = isa.max_lane(isa.max(abs(isa, low), abs(isa, high)));
+    if weights.is_bounded {
+        largest = bounded_sizes(isa, blocks);
+    } else {
+        for (largest, block) in largest.iter_mut().zip(blocks) {
+            let [low, high] = halves(isa, block);
+            *largest = isa.max_lane(isa.max(abs(isa, low), abs(isa, high)));
+        }
     }
     let (scales, inverses) = byte_scales(isa, isa.load(&largest));
     let (scales, inverses) = (isa.store(scales), isa.store(inverses));
@@ -267,7 +298,7 @@ impl ByteRecord {
         isa: S,
         values: [S::F; 2],
         scale: f32,
-        Rounding { group, zero, factor, centred }: Rounding,
+        Rounding { group, zero, factor, centred, .. }: Rounding,
     ) {
         let quants = [isa.store_i8(isa.round(values[0])), isa.store_i8(isa.round(values[1]))];
         let (first, second) = (isa.sum_i8(quants[0]), isa.sum_i8(quants[1]));

@@ -45,7 +45,7 @@ impl<'a> Plan<'a> {
         let (Affine { matrix, bias }, layout) = (layer, InputLayout::new(set, layer.matrix, tiling));
         assert!(inputs.len() >= layout.words() && bias.is_none_or(|bias| bias.len() == matrix.rows()));
         let bands = tiling.bands(matrix);
-        let kernel = with_const_dtype!(matrix.dtype(), DTYPE => Self::multiply_as::<{ Packing::twin(DType::ALL[DTYPE]) as usize }> as fn(&Self, _, _, &mut Sums));
+        let kernel = with_const_dtype!(tiling.dtype_of(set, matrix), DTYPE => Self::multiply_as::<{ Packing::twin(DType::ALL[DTYPE]) as usize }> as fn(&Self, _, _, &mut Sums));
         Self { set, tiling, layer, layout, inputs, bands, kernel }
     }
 
@@ -169,7 +169,9 @@ impl<'a> Plan<'a> {
                 }
             };
         }
-        if const { !S::REGISTERS } {
+        if const { Packing::of(DType::ALL[DTYPE]).is_bounded && !S::NARROW_DOT } {
+            unreachable!("other sets read it as Q8_0")
+        } else if const { !S::REGISTERS } {
             run_any!()
         } else if width == 1 {
             if const { S::WIDE } { run!(4 x 1) } else { run!(2 x 1) }

@@ -53,6 +53,14 @@ impl Tiling {
         Self { tokens, parts, tile_slots, tile_panels, even: wide || set.has_matrix_dot() }
     }
 
+    /// The type that the kernels take `matrix` for. Bounds are of no use without i16 sums, and remainders keep none.
+    pub fn dtype_of(&self, set: KernelSet, matrix: &PackedMatrix) -> DType {
+        match matrix.dtype() {
+            DType::Q8Bounded if self.parts == 2 || !set.sums_narrowly() => DType::Q8_0,
+            dtype => dtype,
+        }
+    }
+
     #[inline]
     pub fn tiles(&self) -> usize {
         (self.tokens * self.parts).div_ceil(self.tile_slots)
