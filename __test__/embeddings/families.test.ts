@@ -117,6 +117,18 @@ describe('checkpoints', () => {
     await expect(loadModel(variant(name, { 'config.json': fields }))).rejects.toEqual(failure('UNSUPPORTED', message));
   });
 
+  test('settings are found under the names that Windows gives them', async () => {
+    const names = ['modules.json', 'sentence_bert_config.json', '1_Pooling/config.json'];
+    const renamed = names.flatMap((name) => [
+      [name, null],
+      [`${name}.txt`, readFileSync(retrieval(`xlm-roberta/${name}`))],
+    ]);
+    await using model = await loadModel(folderWith(Object.fromEntries(renamed), '../retrieval/xlm-roberta'));
+    expect(largestError(await model.embed(texts), readRetrieval('xlm-roberta/expected.json').vectors)).toBeLessThan(
+      1e-4,
+    );
+  });
+
   test('what is not followed is warned of', async () => {
     const gguf = readFileSync(retrieval('embeddinggemma/model.gguf'), 'latin1');
     // Tensors of an image encoder are passed over, so this stands for a file without the two layers.

@@ -153,6 +153,9 @@ CHECKPOINTS = {
     # The converter drops the pooler of a BERT, so no GGUF file can give its logits.
     "bert-reranker": Checkpoint(reranker("bert", "Bert", BERT, sbert_ce_default_activation_function="torch.nn.modules.linear.Identity"),
                                 tiny_tokenizers.bert),
+    "distilbert-reranker": Checkpoint(reranker("distilbert", "DistilBert", dict(
+        dim=WIDTH, hidden_dim=32, n_layers=1, n_heads=2, max_position_embeddings=LENGTH, activation="gelu")), tiny_tokenizers.bert),
+    "mpnet-reranker": Checkpoint(reranker("mpnet", "MPNet", MPNET, num_hidden_layers=1), tiny_tokenizers.mpnet),
     "roberta-reranker": Checkpoint(reranker("roberta", "Roberta", ROBERTA), tiny_tokenizers.roberta, "roberta-bpe"),
     "xlm-roberta-reranker": Checkpoint(reranker("xlm-roberta", "XLMRoberta", ROBERTA), tiny_tokenizers.xlm_roberta, "default"),
     "modernbert-reranker": Checkpoint(reranker("modernbert", "ModernBert", MODERNBERT), tiny_tokenizers.modernbert, "modern-bert"),

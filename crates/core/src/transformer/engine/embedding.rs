@@ -157,13 +157,20 @@ pub(super) struct HeadShape {
     pub dimensions: Option<usize>,
     output_len: usize,
     pools_all_rows: bool,
+    pools_first_row: [bool; 2],
     is_causal: bool,
 }
 
 impl HeadShape {
     pub fn of(spec: &ModelSpec) -> Self {
         let (dimensions, output_len) = (spec.dimensions(), spec.output_len(1));
-        Self { dimensions, output_len, pools_all_rows: spec.pools_all_rows(), is_causal: spec.is_causal }
+        Self {
+            dimensions,
+            output_len,
+            pools_all_rows: spec.pools_all_rows(),
+            pools_first_row: spec.pools_first_row(),
+            is_causal: spec.is_causal,
+        }
     }
 }
 
@@ -253,11 +260,14 @@ impl Feeder {
                 };
             lock(&gathered).embeddings.tokens[index] = tokens.len() as u32;
             let (id, last) = (self.shared.new_id(), tokens.len() - 1);
-            let goal = Goal::Score { from: if head.pools_all_rows { unpooled.min(last) } else { last } };
+            let reads_first = unpooled == 0 && head.pools_first_row[usize::from(terms.query.is_some())];
+            let goal =
+                Goal::Score { from: if head.pools_all_rows && !reads_first { unpooled.min(last) } else { last } };
             let work = Work::Score(Scoring { index, logits: Vec::new(), wanted: head.output_len, cache: None });
             let mut sequence = Sequence::new(id, tokens, goal, Job::new(reply, work, tracing::info_span!("embed", id)));
             // So a causal model computes a query or an instruction once.
             (sequence.shares_prefix, sequence.second_text) = (head.is_causal, second_text);
+            sequence.reads_first = reads_first;
             sequences.push(sequence);
         }
         let _gathering = Gathering::new(&self.shared);

@@ -48,6 +48,8 @@ pub struct Sequence<Payload> {
     pub adapter: Option<Arc<Adapter>>,
     /// Where the second text of a pair begins.
     pub second_text: Option<usize>,
+    /// See [`BatchEntry::reads_first`].
+    pub reads_first: bool,
     /// Lower ids are served first.
     pub(super) id: u64,
     pub(super) goal: Goal,
@@ -78,6 +80,7 @@ impl<Payload> Sequence<Payload> {
             history_end: None,
             adapter: None,
             second_text: None,
+            reads_first: false,
             shares_prefix: matches!(goal, Goal::Generate { .. }),
             guesses: Vec::new(),
             id,
@@ -125,6 +128,7 @@ impl<Payload> Sequence<Payload> {
             long_rope: self.long_rope,
             adapter: self.adapter.as_deref(),
             second_text: self.second_text,
+            reads_first: self.reads_first,
         })
     }
 

@@ -29,6 +29,8 @@ pub struct BatchEntry<'a> {
     pub adapter: Option<&'a Adapter>,
     /// The position from which tokens have type 1, as the second text of a pair does.
     pub second_text: Option<usize>,
+    /// Whether the one row that the head reads is the first token's, as a bidirectional model allows.
+    pub reads_first: bool,
 }
 
 /// `[tokens, width]`. Its memory grows to the largest step and is then reused.
@@ -69,7 +71,9 @@ impl Matrix {
         self.len = 0;
         for entry in batch {
             end += entry.tokens.len() * self.width;
-            self.data.copy_within(end - entry.output_rows * self.width..end, self.len);
+            let from_end = if entry.reads_first { entry.tokens.len() } else { entry.output_rows };
+            let start = end - from_end * self.width;
+            self.data.copy_within(start..start + entry.output_rows * self.width, self.len);
             self.len += entry.output_rows * self.width;
         }
     }

@@ -67,7 +67,9 @@ impl Checkpoint {
         let Self { origin, family, config, files, .. } = &mut checkpoint;
         let mut pipeline = match origin {
             Origin::Folder { folder, .. } => Pipeline::read(if path.is_dir() { path } else { folder }, folder, &stack)?,
-            Origin::Gguf(gguf) => Pipeline::of_gguf(gguf, files.as_ref(), &stack)?,
+            Origin::Gguf(gguf) => {
+                Pipeline::of_gguf(gguf, files.as_ref(), &stack).map_err(|cause| cause.within(gguf.path().display()))?
+            }
         };
         if let Some(files) = files.as_ref().filter(|_| stack.tied && !headers_only) {
             // As in `transformers`, a head that differs from the embeddings wins over the config.
@@ -103,7 +105,8 @@ impl Checkpoint {
             .map_err(|cause| cause.within(config_path.display()))?;
         let adapted =
             ["adapter_model.safetensors", "adapter_model.bin"].iter().any(|name| is_present(&folder.join(name)));
-        ensure!(!adapted, Unsupported, "{} holds a LoRA adapter; merge it into the model first", folder.display());
+        let advice = "keep it apart from its base model, load that, and pass the adapter to loadAdapter";
+        ensure!(!adapted, Unsupported, "{} holds a LoRA adapter; {advice}", folder.display());
         if weights.is_none() && !headers_only {
             return Err(missing_weights(&folder));
         }

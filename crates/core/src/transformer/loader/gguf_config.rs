@@ -123,7 +123,8 @@ pub(super) struct GgufConfig {
 impl GgufConfig {
     /// With `headers_only`, the values of rotary tensors are neither read nor right.
     pub fn read(gguf: &GgufFile, files: &TensorFiles, headers_only: bool) -> Result<Self> {
-        ensure!(gguf.string("general.type")? != Some("adapter"), Unsupported, "this is a LoRA adapter, not a model");
+        let is_model = gguf.string("general.type")? != Some("adapter");
+        ensure!(is_model, Unsupported, "this is a LoRA adapter: load its base model, and pass it to loadAdapter");
         let architecture = gguf.string(GGUF_MARK)?.ok_or_else(|| error!(CorruptFile, "{GGUF_MARK} is missing"))?;
         let family = families::for_gguf(architecture)?;
         ensure!(files.names().next().is_some(), Unsupported, "it holds a vocabulary but no weights; use loadTokenizer");

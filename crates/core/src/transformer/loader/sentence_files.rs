@@ -5,7 +5,7 @@ use std::path::{Component, Path, PathBuf};
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
-use crate::transformer::files::{excerpt, read_json};
+use crate::transformer::files::{excerpt, file_in, read_json};
 use crate::transformer::layers::Pooling;
 use crate::{Result, ensure, error};
 
@@ -30,7 +30,7 @@ pub struct Settings {
 
 impl Settings {
     pub fn read(folder: &Path, name: &str) -> Result<Self> {
-        let path = folder.join(name);
+        let path = file_in(folder, name);
         let fields = read_json(&path)?;
         ensure!(fields.is_object(), CorruptFile, "{} must hold a JSON object", path.display());
         Ok(Self { path, fields })
@@ -38,7 +38,7 @@ impl Settings {
 
     /// Like [`Self::read`], but a missing file has no fields.
     pub fn read_optional(folder: &Path, name: &str) -> Result<Self> {
-        let path = folder.join(name);
+        let path = file_in(folder, name);
         if path.symlink_metadata().is_ok() { Self::read(folder, name) } else { Ok(Self { path, fields: Value::Null }) }
     }
 
@@ -108,7 +108,7 @@ pub fn read_modules(folder: &Path) -> Result<Vec<Module>> {
         path: PathBuf,
         r#type: String,
     }
-    let file = folder.join("modules.json");
+    let file = file_in(folder, "modules.json");
     if file.symlink_metadata().is_err() {
         return Ok(Vec::new());
     }

@@ -3,7 +3,7 @@
 use super::spec::ModelSpec;
 use crate::tensor::{ActivationBits, Compute};
 use crate::transformer::cache::KvStore;
-use crate::transformer::layers::{BatchEntry, Scratch, Step, Weights};
+use crate::transformer::layers::{BatchEntry, Block, Mechanism, Scratch, Step, Weights};
 use crate::{Result, ensure, error};
 
 /// A model. It is immutable: the cache and the scratch are passed in.
@@ -31,7 +31,10 @@ impl Transformer {
         self.check(batch)?;
         let ModelSpec { embedding, ropes, blocks, norm, head, .. } = &self.spec;
         let norm_before = |index: usize| blocks.get(index).map_or(*norm, |block| block.input_norm);
-        let last_writer = blocks.iter().rposition(|block| block.writes_to_cache).unwrap_or(blocks.len() - 1);
+        // Without a cache, it is the last block in which tokens see each other.
+        let attends = |block: &Block| matches!(block.mechanism, Mechanism::Attention(_));
+        let last_writer = blocks.iter().rposition(|block| block.writes_to_cache);
+        let last_writer = last_writer.or_else(|| blocks.iter().rposition(attends)).unwrap_or(blocks.len() - 1);
         let mut step = Step::new(compute, (&self.weights, self.activation_bits), batch, store, scratch);
 
         embedding.step(&mut step, ropes, norm_before(0))?;

@@ -43,6 +43,13 @@ impl ModelSpec {
         !self.is_causal || readouts.iter().any(|readout| readout.modes != [Pooling::Last])
     }
 
+    /// Whether the vector, and whether the score, needs only the first row of a bidirectional model.
+    pub fn pools_first_row(&self) -> [bool; 2] {
+        let Head::Pooled(readouts) = &self.head else { return [false; 2] };
+        [readouts.first(), readouts.last()]
+            .map(|readout| !self.is_causal && readout.is_some_and(|readout| readout.modes == [Pooling::First]))
+    }
+
     /// How many values the head gives for a sequence of which it reads `rows` rows.
     pub fn output_len(&self, rows: usize) -> usize {
         match &self.head {
