@@ -2,7 +2,7 @@ import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { loadModel } from 'tokenloom';
 import { loadSafetensors, saveSafetensors } from 'tokenloom/nn';
-import { expect } from 'vitest';
+import { expect, onTestFinished, vi } from 'vitest';
 import { folderWith } from '../text/helpers.js';
 
 export { failure, folderWith } from '../text/helpers.js';
@@ -36,6 +36,31 @@ export function editedGguf(name, edit) {
   };
   edit(bytes, after);
   return join(folderWith({ 'model.gguf': bytes }), 'model.gguf');
+}
+
+/** A copy of the GGUF file at `path` with more keys, whose values are strings or 32-bit floats. */
+export function ggufWithKeys(path, keys) {
+  const number = (Type, value) => Buffer.from(Type.of(value).buffer);
+  const text = (value) => Buffer.concat([number(BigUint64Array, BigInt(Buffer.byteLength(value))), Buffer.from(value)]);
+  const entry = ([key, value]) =>
+    typeof value === 'string'
+      ? Buffer.concat([text(key), number(Uint32Array, 8), text(value)])
+      : Buffer.concat([text(key), number(Uint32Array, 6), number(Float32Array, value)]);
+  const [bytes, entries] = [readFileSync(path), Object.entries(keys).map(entry)];
+  // The tensors must stay on multiples of 32.
+  const spare = -Buffer.concat([...entries, entry(['filler', ''])]).length & 31;
+  entries.push(entry(['filler', ' '.repeat(spare)]));
+  bytes.writeUInt32LE(bytes.readUInt32LE(16) + entries.length, 16);
+  const whole = Buffer.concat([bytes.subarray(0, 24), ...entries, bytes.subarray(24)]);
+  return join(folderWith({ 'model.gguf': whole }), 'model.gguf');
+}
+
+/** The messages of the process's warnings from now to the end of the test. */
+export function watchWarnings() {
+  const messages = [];
+  const spy = vi.spyOn(process, 'emitWarning').mockImplementation((message) => messages.push(message));
+  onTestFinished(() => spy.mockRestore());
+  return messages;
 }
 
 export async function withModel(source, options, use) {

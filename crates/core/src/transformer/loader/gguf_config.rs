@@ -171,6 +171,9 @@ impl GgufConfig {
 
     pub fn stack(&self) -> Result<Stack> {
         let mut stack = self.family.stack(&self.config)?;
+        let [base, sliding_base] = ["rope_theta", "rope_local_base_freq"].map(|field| self.config.get(field));
+        let is_lost = sliding_base.is_some() && sliding_base != base && self.config.get("sliding_window").is_some();
+        ensure!(!is_lost || stack.ropes.len() != 1, Unsupported, "rope.freq_base_swa is not supported in this family");
         stack.ropes.iter_mut().for_each(|rope| rope.scale *= self.rope_scale);
         // Sliding layers with positions of their own do without the divisors.
         if let (Some(divisors), Some(rope)) = (&self.frequency_divisors, stack.ropes.last_mut()) {

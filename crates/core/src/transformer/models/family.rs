@@ -83,6 +83,10 @@ impl Family {
         }
         let defaults = Config::new(serde_json::from_str(self.defaults).map_err(|cause| error!(Internal, "{cause}"))?);
         refuse_unimplemented(&config, &defaults)?;
+        // `transformers` reads this for Gemma 3 alone.
+        if !config.is_from_gguf() && !defaults.has("sliding_window_pattern") {
+            config.take("sliding_window_pattern");
+        }
         config.fill_in(defaults);
         Ok(Stack { architecture: self.model_types[0], ..(self.describe)(&config)? })
     }

@@ -45,6 +45,7 @@ pub const QWEN3_VL: Family = Family {
     gguf_architectures: &["qwen3vl"],
     gguf_keys: &[&[("rope.dimension_sections", ""), ("n_deepstack_layers", "")]],
     describe: |config| {
+        let config = &without(config, &["use_sliding_window"]);
         describe(config, &rope::for_text(rope::whole(config)?), |layer| normed(config, layer), |_| Ok(None))
     },
     ..QWEN2
@@ -65,6 +66,8 @@ pub const QWEN3_MOE: Family = Family {
         complete_gguf(config, has_tensor)
     },
     describe: |config| {
+        // A window is for all its layers.
+        let config = &without(config, &["max_window_layers", "layer_types"]);
         let dense = config.counts("mlp_only_layers")?.unwrap_or_default();
         let experts = |layer: usize| {
             if dense.contains(&layer) || !(layer + 1).is_multiple_of(config.size("decoder_sparse_step", usize::MAX)?) {
@@ -80,6 +83,15 @@ pub const QWEN3_MOE: Family = Family {
     },
     ..QWEN2
 };
+
+/// Drops fields of Qwen3 that `transformers` does not read for one of its kin.
+fn without(config: &Config, fields: &[&str]) -> Config {
+    let mut config = config.clone();
+    if !config.is_from_gguf() {
+        fields.iter().for_each(|field| drop(config.take(field)));
+    }
+    config
+}
 
 pub(super) fn normed(config: &Config, layer: usize) -> Result<AttentionSpec> {
     Ok(AttentionSpec { qk_norm: Some(QkNorm::EachHead), ..sizes::biased_attention(config, layer)? })

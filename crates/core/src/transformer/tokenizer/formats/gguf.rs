@@ -71,6 +71,9 @@ pub fn read(file: &GgufFile) -> Result<Blueprint> {
             ));
         }
     };
+    let key = "tokenizer.ggml.metaspace.prepend_scheme";
+    let prepends = file.string(key)?.is_some_and(|scheme| scheme != "never");
+    ensure!(!(prepends && matches!(model, "gpt2" | "gemma4")), Unsupported, "{key} is not supported with {model:?}");
     let vocabulary = Vocabulary::read(file)?;
     let special_tokens = vocabulary.special_tokens.clone();
     let (mut blueprint, adds_bos) = make(vocabulary)?;
