@@ -21,7 +21,8 @@ function statOf(path: string): Stats | undefined {
   }
 }
 
-const namesIn = (folder: string) => (statOf(folder)?.isDirectory() ? readdirSync(folder) : []);
+/** The names in a folder, if there is one. */
+export const namesIn = (folder: string) => (statOf(folder)?.isDirectory() ? readdirSync(folder) : []);
 
 /** The files and links under a folder. A link to a folder is not entered. */
 export function filesUnder(folder: string): string[] {

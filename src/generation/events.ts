@@ -19,4 +19,5 @@ export type NativeEvent =
   | ChunkEvent
   | { kind: 'logits'; index: number; logits: Float32Array }
   | { kind: 'failed'; code: string; text: string }
+  | { kind: 'warning'; text: string }
   | { kind: 'progress'; text: string; loaded: number; total: number };

@@ -47,10 +47,15 @@ export function hubAddress(): Address {
   return parseAddress('HF_ENDPOINT', variable('HF_ENDPOINT') ?? 'https://huggingface.co');
 }
 
+const hubHome = () =>
+  pathVariable('HF_HOME') ?? join(pathVariable('XDG_CACHE_HOME') ?? join(homedir(), '.cache'), 'huggingface');
+
+/** Where huggingface_hub has other libraries keep what they make from models. */
+export const assetsFolder = () => pathVariable('HF_ASSETS_CACHE') ?? join(hubHome(), 'assets');
+
 /** Reads the environment as it is now. */
 export function hubSettings(): HubSettings {
-  const home =
-    pathVariable('HF_HOME') ?? join(pathVariable('XDG_CACHE_HOME') ?? join(homedir(), '.cache'), 'huggingface');
+  const home = hubHome();
   const seconds = Number(variable('HF_HUB_DOWNLOAD_TIMEOUT'));
   const { url: endpoint, login } = hubAddress();
   return {

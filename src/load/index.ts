@@ -10,6 +10,7 @@ import { nameOf } from './name.js';
 import { checkCreateOptions, checkLlamaConfig, checkLoadOptions } from './options.js';
 import { resolveSource } from './source.js';
 import type { LlamaConfig, LoadOptions } from './types.js';
+import { weightCacheFolder } from './weight-cache.js';
 
 /**
  * Loads a model.
@@ -36,11 +37,16 @@ export async function createModel(config: LlamaConfig, options: LoadOptions & { 
   const shape = JSON.stringify(checkLlamaConfig(config));
   const { seed = 0, signal, ...settings } = checkCreateOptions(options);
   signal?.throwIfAborted();
-  const draft = await resolveDraft({ ...settings, signal });
-  const model = await awaitNative(() => native().createModel(shape, seed, { ...settings, draft }, false));
+  const resolved = await nativeOptions({ ...settings, signal });
+  const model = await awaitNative(() => native().createModel(shape, seed, resolved, false));
   if (signal?.aborted) await model.dispose();
   signal?.throwIfAborted();
   return facade(model, 'random');
+}
+
+/** Checked options as the addon takes them. */
+async function nativeOptions(options: LoadOptions) {
+  return { ...options, draft: await resolveDraft(options), weightCache: weightCacheFolder(options.weightCache) };
 }
 
 /** The facade's code loads with the first model, which keeps the import of the package quick. */
@@ -61,7 +67,7 @@ async function refuseUnsupported(folder: string): Promise<void> {
 /** The load stops if the signal aborts or `onProgress` throws, and rejects with that reason. */
 async function loadWeights(path: string, options: LoadOptions): Promise<NativeModel> {
   const { onProgress, signal } = options;
-  const settings = { ...options, draft: await resolveDraft(options) };
+  const settings = await nativeOptions(options);
   signal?.throwIfAborted();
   const load = new (native().NativeLoad)();
   const reasons: unknown[] = [];
@@ -71,6 +77,7 @@ async function loadWeights(path: string, options: LoadOptions): Promise<NativeMo
   };
   const stopWatching = onAbort(signal, () => stop(signal?.reason));
   const address = listen((event) => {
+    if (event.kind === 'warning') process.emitWarning(event.text, 'TokenloomWarning');
     if (event.kind !== 'progress' || reasons.length > 0) return;
     try {
       onProgress?.({ phase: 'load', file: event.text, loaded: event.loaded, total: event.total });

@@ -8,6 +8,7 @@ const MAX_THREADS = 1024;
 
 const size = integer(1, MAX_SIZE);
 const positive = kind('a finite number above 0', (value) => typeof value === 'number' && value > 0 && value < Infinity);
+const isFolder = (value: unknown) => typeof value === 'string' && /^[^\0]+$/.test(value);
 
 function attention(name: string, value: unknown): void {
   const checks = { window: size, sinks: integer(0, MAX_SIZE), blockSize: size, blocks: size };
@@ -27,6 +28,7 @@ const LOAD_CHECKS: Checks<LoadOptions> = {
   prefixCache: flag,
   attention,
   draft: (_, value) => draftOf(value),
+  weightCache: kind('true, false or a folder', (value) => typeof value === 'boolean' || isFolder(value)),
   chatTemplate: kind('Jinja source', isText),
   threads: integer(1, MAX_THREADS),
   revision: kind('a branch, tag or commit', isText),

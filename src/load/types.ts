@@ -66,6 +66,11 @@ export interface LoadOptions {
   attention?: AttentionOption;
   /** A model that guesses tokens for this one to verify. It makes answers faster, and never changes them. */
   draft?: DraftOption;
+  /**
+   * Keeps a checkpoint's packed weights on disk and maps them: later loads are quick, and processes share one copy in
+   * memory. A string names the folder. Default: false.
+   */
+  weightCache?: boolean | string;
   /** Jinja source to use in place of the model's chat template. */
   chatTemplate?: string;
   /** Compute threads. Default: physical cores within the affinity mask and the cgroup quota. */

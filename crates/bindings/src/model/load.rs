@@ -1,6 +1,6 @@
 //! Loads a model on a thread of its own, and starts its engine.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
@@ -55,6 +55,7 @@ pub struct NativeLoadOptions {
     pub threads: Option<u32>,
     pub chat_template: Option<String>,
     pub draft: Option<NativeDraft>,
+    pub weight_cache: Option<String>,
 }
 
 impl NativeLoadOptions {
@@ -67,6 +68,7 @@ impl NativeLoadOptions {
                 .activation_bits
                 .map(|bits| if bits == 16 { ActivationBits::Sixteen } else { ActivationBits::Eight }),
             context_length: self.context_length.map(size),
+            weight_cache: self.weight_cache.as_ref().map(PathBuf::from),
             attention: self.attention.as_ref().map(|attention| AttentionPattern {
                 window: attention.window.map(size),
                 sinks: attention.sinks.map_or(0, size),
@@ -92,14 +94,19 @@ impl NativeLoadOptions {
         }
     }
 
-    fn start(self, make: impl Fn(&LoadSettings, &Compute) -> Result<LoadedModel>) -> Result<NativeModel> {
+    fn start(
+        self,
+        make: impl Fn(&LoadSettings, &Compute) -> Result<LoadedModel>,
+        warn: impl FnMut(String),
+    ) -> Result<NativeModel> {
         let compute = Compute::new(self.threads.map(|threads| threads as usize))?;
         let (mut model, settings) = (make(&self.load_settings(), &compute)?, self.engine_settings());
         self.chat_template.map_or(Ok(()), |source| model.use_chat_template(source))?;
         if let Some(NativeDraft { path, quantize: name }) = self.draft {
             // A guess need not be exact.
             let (quantize, activation_bits) = (quantize(name.as_deref()), Some(ActivationBits::Eight));
-            let own = LoadSettings { quantize, activation_bits, ..LoadSettings::default() };
+            let weight_cache = self.weight_cache.map(PathBuf::from);
+            let own = LoadSettings { quantize, activation_bits, weight_cache, ..LoadSettings::default() };
             let draft = match &path {
                 Some(path) => {
                     load(Path::new(path), &own, &compute, &|_, _, _| true).map_err(|cause| cause.within("the draft"))?
@@ -114,6 +121,7 @@ impl NativeLoadOptions {
             );
             model.use_draft(draft)?;
         }
+        model.warnings.drain(..).for_each(warn);
         NativeModel::start(model, compute, &settings)
     }
 }
@@ -144,13 +152,16 @@ impl NativeLoad {
         id: f64,
     ) -> napi::Result<PromiseRaw<'env, NativeModel>> {
         let (cancelled, queue) = (Arc::clone(&self.cancelled), Arc::clone(&events.queue));
+        let warnings = Arc::clone(&queue);
+        let warn =
+            move |text| warnings.push(NativeEvent { id, kind: "warning", text: Some(text), ..NativeEvent::default() });
         let progress = move |file: &str, loaded: u64, total: u64| {
             let (text, loaded, total) = (Some(file.to_owned()), Some(loaded as f64), Some(total as f64));
             queue.push(NativeEvent { id, kind: "progress", text, loaded, total, ..NativeEvent::default() });
             !cancelled.load(Ordering::Relaxed)
         };
         in_background(env, move || {
-            options.start(|settings, compute| load(Path::new(&path), settings, compute, &progress))
+            options.start(|settings, compute| load(Path::new(&path), settings, compute, &progress), warn)
         })
     }
 
@@ -181,12 +192,15 @@ pub fn create_model(
 ) -> napi::Result<PromiseRaw<'_, NativeModel>> {
     in_background(env, move || {
         let config = serde_json::from_str(&config).map_err(|cause| error!(InvalidArgument, "the config: {cause}"))?;
-        options.start(|settings, compute| {
-            let mut model = random_model(&config, seed.cast_unsigned(), settings, compute)?;
-            if faulty {
-                model.transformer.spec.ropes.clear();
-            }
-            Ok(model)
-        })
+        options.start(
+            |settings, compute| {
+                let mut model = random_model(&config, seed.cast_unsigned(), settings, compute)?;
+                if faulty {
+                    model.transformer.spec.ropes.clear();
+                }
+                Ok(model)
+            },
+            drop,
+        )
     })
 }

@@ -5,7 +5,7 @@ use rand::{Rng, SeedableRng};
 use tokenloom_core::tensor::{DType, MatrixShape, PackedMatrix, Quantize};
 use tokenloom_core::transformer::files::TensorFiles;
 
-use crate::{fixture, one_thread};
+use crate::{fixture, one_thread, scratch_folder};
 
 fn rows_of(matrix: &PackedMatrix) -> Vec<f32> {
     let mut values = vec![0.0; matrix.rows() * matrix.cols()];
@@ -25,6 +25,32 @@ fn every_type_has_exactly_the_values_of_the_gguf_package() {
         assert_eq!(packed.dtype(), dtype);
         assert!(rows_of(&packed) == expected, "{name} once packed");
     }
+}
+
+#[test]
+fn a_matrix_is_refused_exactly_if_a_value_is_not_finite() {
+    let (original, compute) = (std::fs::read(fixture("../../blocks/blocks.gguf")).unwrap(), one_thread());
+    let (path, mut rng) = (scratch_folder("not-finite").join("blocks.gguf"), SmallRng::seed_from_u64(1));
+    let mut refused = std::collections::HashSet::new();
+    for _ in 0..300 {
+        let mut bytes = original.clone();
+        for _ in 0..40 {
+            // Past the header.
+            let at = rng.random_range(2048..bytes.len() - 8);
+            bytes[at..at + rng.random_range(1..8)].fill(0xff);
+        }
+        std::fs::write(&path, bytes).unwrap();
+        let blocks = TensorFiles::open_file(&path).unwrap();
+        for dtype in DType::ALL.into_iter().filter(|dtype| blocks.contains(dtype.name())) {
+            let (shape, values) = blocks.tensor(dtype.name()).unwrap();
+            let is_refused = blocks.matrix(&compute, dtype.name(), shape[0], shape[1], None).is_err();
+            // The `gguf` package reads MXFP4's NaN as a power of two, so some values under it are finite.
+            let is_finite = values.iter().all(|value| value.is_finite());
+            assert!(is_refused != is_finite || dtype == DType::Mxfp4, "{dtype:?}");
+            refused.extend(is_refused.then_some(dtype));
+        }
+    }
+    assert_eq!(refused.len(), DType::ALL.len() - 2);
 }
 
 #[test]

@@ -163,6 +163,11 @@ impl GgufFile {
         self.file.path()
     }
 
+    /// Fails if the file has changed since it was opened, which makes what was read from it void.
+    pub fn ensure_unchanged(&self) -> Result<()> {
+        self.file.ensure_unchanged()
+    }
+
     /// The metadata keys, in alphabetical order.
     pub fn keys(&self) -> impl Iterator<Item = &str> {
         self.values.keys().map(String::as_str)

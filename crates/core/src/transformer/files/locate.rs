@@ -78,7 +78,7 @@ fn in_folder(folder: &Path, weights: Option<PathBuf>) -> Result<Location> {
     ensure!(
         !has("adapter_config.json"),
         Unsupported,
-        "{name} holds a LoRA adapter; merge it into its base model first"
+        "{name} holds a LoRA adapter; load its base model, and pass this to loadAdapter"
     );
     ensure!(!has("params.json"), Unsupported, "{name} is in Meta's or Mistral's own layout; use the transformers one");
     ensure!(weights.is_none(), NotFound, "{name} has weights but no config.json");

@@ -4,16 +4,22 @@ use std::fs::File;
 use std::io;
 use std::ops::Deref;
 use std::path::{Path, PathBuf};
+use std::time::SystemTime;
 
 use memmap2::Mmap;
 
+use super::guard::Guard;
 use super::text::{io_error, open, reject_placeholder};
-use crate::{Result, error};
+use crate::{Result, ensure, error};
 
-/// The bytes of a file. It is mapped only while a model loads.
+/// The bytes of a file. Whoever relies on them asks afterwards whether the file has changed.
 pub(crate) struct MappedFile {
     path: PathBuf,
     file: File,
+    /// When it was opened.
+    pub modified: Option<SystemTime>,
+    /// Before the mapping, so that it is dropped first.
+    guard: Guard,
     map: Mmap,
 }
 
@@ -21,10 +27,32 @@ impl MappedFile {
     #[allow(unsafe_code, reason = "maps a file")]
     pub fn open(path: &Path) -> Result<Self> {
         let (file, _) = open(path)?;
-        // SAFETY: the mapping is read-only, and the documented contract is that nobody rewrites a file while it loads.
+        let modified = file.metadata().and_then(|metadata| metadata.modified()).ok();
+        // SAFETY: the mapping is read-only and guarded, and what was read from a file that changed is thrown away.
         let map = unsafe { Mmap::map(&file) }.map_err(|cause| io_error(path, &cause))?;
-        reject_placeholder(path, &map)?;
-        Ok(Self { path: path.to_owned(), file, map })
+        // SAFETY: the guard is dropped before the mapping.
+        let mapped = Self { path: path.to_owned(), file, modified, guard: unsafe { Guard::new(&map) }, map };
+        reject_placeholder(path, &mapped)?;
+        Ok(mapped)
+    }
+
+    /// Its date now, unless it has had another length.
+    pub fn date_if_whole(&self) -> Option<Option<SystemTime>> {
+        let now = self.file.metadata().map(|metadata| (metadata.len(), metadata.modified().ok()));
+        // A network file system forgets a file that was replaced. The guard tells if that matters.
+        let (len, date) = now.unwrap_or((self.len() as u64, self.modified));
+        (len == self.len() as u64 && !self.guard.is_lost()).then_some(date)
+    }
+
+    pub fn ensure_unchanged(&self) -> Result<()> {
+        let is_unchanged = self.date_if_whole() == Some(self.modified);
+        ensure!(is_unchanged, CorruptFile, "{} shrank or changed while it was read", self.path.display());
+        Ok(())
+    }
+
+    pub fn prefer_huge_pages(&self) {
+        #[cfg(target_os = "linux")]
+        drop(self.map.advise(memmap2::Advice::HugePage));
     }
 
     pub fn path(&self) -> &Path {
@@ -62,6 +90,12 @@ impl Deref for MappedFile {
 
     fn deref(&self) -> &[u8] {
         &self.map
+    }
+}
+
+impl AsRef<[u8]> for MappedFile {
+    fn as_ref(&self) -> &[u8] {
+        self
     }
 }
 

@@ -2,14 +2,18 @@
 //!
 //! Files are untrusted: every length and offset is checked before it is used.
 
+mod finite;
 mod formats;
+mod gaps;
 pub mod gguf;
+mod guard;
 pub(crate) mod locate;
 mod mapped;
 pub(crate) mod slice;
 pub(crate) mod stored;
 mod tensor_files;
 mod text;
+pub(crate) mod weight_file;
 
 pub use formats::Format;
 pub(crate) use locate::{file_in, only_gguf_in};

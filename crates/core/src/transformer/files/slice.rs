@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use super::finite::ensure_finite;
 use super::stored::{Element, StoredTensor};
 use crate::tensor::{Compute, DType, MatrixShape, PackedMatrix, Quantize, RowTable};
 use crate::{Result, ensure, error};
@@ -70,9 +71,19 @@ impl<'a> Slice<'a> {
 
     /// The values of a small piece, as `[cols, rows]`.
     pub fn values(&self) -> Result<Vec<f32>> {
-        let ([height, width], all) = (self.shape, self.tensor.to_f32()?);
-        let value =
-            |at: usize| all[(self.index * height + self.cut.stored_row(at % self.rows)) * width + at / self.rows];
+        let ([height, width], Self { tensor, .. }) = (self.shape, self);
+        // Of a stack, only this member is read.
+        let member = self.index * height * width..(self.index + 1) * height * width;
+        let all = match tensor.dtype() {
+            Ok(dtype) if dtype.is_float() && tensor.strides.is_none() => {
+                let (bytes, mut all) = (dtype.block_bytes(), vec![0.0; member.len()]);
+                dtype.dequantize(&tensor.read(member.start * bytes..member.end * bytes)?, &mut all);
+                all
+            }
+            _ => tensor.to_f32()?[member].to_vec(),
+        };
+        ensure_finite(DType::F32, bytemuck::cast_slice(&all))?;
+        let value = |at: usize| all[self.cut.stored_row(at % self.rows) * width + at / self.rows];
         Ok((0..self.rows * self.cols).map(value).collect())
     }
 
@@ -154,6 +165,11 @@ impl<'a> Reader<'a> {
     }
 
     fn read(&self, rows: Range<usize>, out: &mut [u8]) -> Result<()> {
+        self.decode(rows, out)?;
+        ensure_finite(self.slice.matrix_shape()?.dtype, out)
+    }
+
+    fn decode(&self, rows: Range<usize>, out: &mut [u8]) -> Result<()> {
         let count = rows.len() * self.slice.cols;
         match self.slice.scales {
             None => self.read_stored(rows, out),

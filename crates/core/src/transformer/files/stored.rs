@@ -51,7 +51,8 @@ impl Element {
     }
 
     fn unsupported(&self) -> crate::Error {
-        let supported = DType::ALL.map(DType::name).join(", ");
+        let in_files = DType::ALL.into_iter().filter(|dtype| !matches!(dtype, DType::F8Scaled | DType::Q8Bounded));
+        let supported = in_files.map(DType::name).collect::<Vec<_>>().join(", ");
         error!(Unsupported, "the type {} is not supported for weights, only {supported}", self.name())
     }
 

@@ -3,12 +3,15 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Component, Path};
 use std::sync::Arc;
+use std::time::UNIX_EPOCH;
 
 use serde::Serialize;
+use serde_json::{Value, json};
 
 use super::formats::{Format, gguf_tensors, pytorch_tensors, safetensors_tensors};
+use super::gaps::find_gap;
 use super::gguf::{GgufFile, MAX_TENSORS, shard_paths};
-use super::locate::{missing_weights, weights_in};
+use super::locate::{is_index, missing_weights, weights_in};
 use super::mapped::MappedFile;
 use super::slice::Slice;
 use super::stored::StoredTensor;
@@ -42,7 +45,7 @@ impl TensorFiles {
 
     /// Opens a safetensors, PyTorch or GGUF file, told apart by their contents, or the shards of an `.index.json` file.
     pub fn open_file(path: &Path) -> Result<Self> {
-        if path.to_string_lossy().ends_with(".index.json") {
+        if is_index(path) {
             return Self::open_index(path);
         }
         let file = Arc::new(MappedFile::open(path)?);
@@ -162,7 +165,7 @@ impl TensorFiles {
 fn is_shard_name(name: &str) -> bool {
     !name.is_empty()
         && !name.contains(['\\', ':', '\0'])
-        && !name.ends_with(".index.json")
+        && !is_index(Path::new(name))
         && Path::new(name).components().all(|part| matches!(part, Component::Normal(_)))
 }
 
@@ -175,5 +178,41 @@ impl TensorFiles {
             shape: tensor.shape.clone(),
         });
         reports.collect()
+    }
+
+    /// The tensors of each file.
+    fn by_file(&self) -> BTreeMap<&Path, Vec<&StoredTensor>> {
+        let mut files = BTreeMap::<_, Vec<_>>::new();
+        self.tensors.values().for_each(|tensor| files.entry(tensor.file.path()).or_default().push(tensor));
+        files
+    }
+
+    pub(crate) fn paths(&self) -> impl Iterator<Item = &Path> {
+        self.by_file().into_keys()
+    }
+
+    /// Fails if a file has changed since it was opened.
+    pub(crate) fn ensure_unchanged(&self) -> Result<()> {
+        self.by_file().values().try_for_each(|tensors| tensors[0].file.ensure_unchanged())
+    }
+
+    /// Warnings of files whose download may be unfinished, or an error for one whose download is.
+    pub(crate) fn find_gaps(&self) -> Result<Vec<String>> {
+        self.by_file().values().filter_map(|tensors| find_gap(&tensors[0].file, tensors).transpose()).collect()
+    }
+
+    /// Tells these files from others without reading them through: each one's size and date, and a sample of each
+    /// tensor, since images and archives may give all their files one date.
+    pub(crate) fn fingerprint(&self) -> Result<Value> {
+        const SAMPLE_BYTES: usize = 256;
+        let of_file = |tensors: Vec<&StoredTensor>| {
+            let (file, mut samples) = (&tensors[0].file, crc32fast::Hasher::new());
+            for (tensor, len) in tensors.iter().filter_map(|tensor| Some((tensor, tensor.data.as_ref().ok()?.len()))) {
+                samples.update(&tensor.read(len / 2..len.min(len / 2 + SAMPLE_BYTES))?);
+            }
+            let date = file.modified.and_then(|date| date.duration_since(UNIX_EPOCH).ok());
+            Ok(json!([file.len(), date, samples.finalize()]))
+        };
+        self.by_file().into_values().map(of_file).collect()
     }
 }

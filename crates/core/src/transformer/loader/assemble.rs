@@ -32,18 +32,32 @@ fn precision(blueprint: &Blueprint, index: usize, dtype: DType, asked: Option<Qu
         Quantize::Int4 if is_head => Some(Quantize::Int5),
         // Looking rows up costs no time, and four bits would show in an embedding.
         Quantize::Int4 if part.form == Form::Table && spec.dimensions().is_some() => Some(Quantize::Int8),
+        // Faster without VNNI. Decoders keep the bits that they were released with.
+        Quantize::Int8 if part.form == Form::Linear && spec.dimensions().is_some() => Some(Quantize::Int8Bounded),
         asked => Some(asked),
     }
 }
 
+/// The shape and the bytes that a matrix or a table has once it is packed. `None` for other parts.
+pub(super) fn packed_form(
+    blueprint: &Blueprint,
+    index: usize,
+    dtype: DType,
+    asked: Option<Quantize>,
+) -> Option<(MatrixShape, usize)> {
+    let (Part { form, rows, cols, .. }, quantize) =
+        (&blueprint.parts[index], precision(blueprint, index, dtype, asked));
+    let shape = MatrixShape { dtype: quantize.map_or(dtype, Quantize::dtype), rows: *rows, cols: *cols };
+    match (form, quantize) {
+        (Form::Norm { .. } | Form::Values, _) => None,
+        (Form::Table, None) => Some((shape, RowTable::stored_bytes(shape))),
+        _ => Some((shape, PackedMatrix::packed_bytes(shape, None))),
+    }
+}
+
 fn part_bytes(blueprint: &Blueprint, index: usize, dtype: DType, asked: Option<Quantize>) -> u64 {
-    let Part { form, rows, cols, has_bias, .. } = blueprint.parts[index];
-    let shape = MatrixShape { dtype, rows, cols };
-    let weight = match (form, precision(blueprint, index, dtype, asked)) {
-        (Form::Norm { .. } | Form::Values, _) => rows * cols * size_of::<f32>(),
-        (Form::Table, None) => RowTable::stored_bytes(shape),
-        (_, quantize) => PackedMatrix::packed_bytes(shape, quantize),
-    };
+    let Part { rows, cols, has_bias, .. } = blueprint.parts[index];
+    let weight = packed_form(blueprint, index, dtype, asked).map_or(rows * cols * size_of::<f32>(), |(_, bytes)| bytes);
     (weight + if has_bias { rows * size_of::<f32>() } else { 0 }) as u64
 }
 

@@ -5,7 +5,7 @@ use crate::{Result, ensure};
 
 impl LoadedModel {
     /// Has `draft` guess tokens for this model to verify. It never changes the output.
-    pub fn use_draft(&mut self, draft: Self) -> Result<()> {
+    pub fn use_draft(&mut self, mut draft: Self) -> Result<()> {
         let both_generate = [&*self, &draft].iter().all(|model| model.transformer.spec.dimensions().is_none());
         ensure!(both_generate, InvalidArgument, "a draft and its model must both generate text");
         // Tables may be padded to different sizes, so the tokenizers decide where there are two.
@@ -32,6 +32,8 @@ impl LoadedModel {
             "the draft has another vocabulary: its token {} differs",
             differing.unwrap_or(0)
         );
+        draft.warnings.retain(|warning| !self.warnings.contains(warning));
+        self.warnings.append(&mut draft.warnings);
         self.draft = Some(Box::new(draft));
         Ok(())
     }

@@ -14,6 +14,7 @@ use super::random::{LlamaConfig, RandomWeights};
 use super::sentence::check_tokenizer;
 use super::settings::LoadSettings;
 use super::text_settings::TextSettings;
+use super::weight_cache::WeightCache;
 use crate::tensor::{ActivationBits, Compute};
 use crate::transformer::chat;
 use crate::transformer::files::locate::file_name;
@@ -39,6 +40,8 @@ pub struct LoadedModel {
     pub text_settings: Option<TextSettings>,
     /// The number of weights. Tied ones count once.
     pub parameters: u64,
+    /// What looked wrong in its files, or could not be done as asked.
+    pub warnings: Vec<String>,
     /// See [`Self::use_draft`].
     pub(crate) draft: Option<Box<LoadedModel>>,
     pub(crate) adapter_base: AdapterBase,
@@ -80,7 +83,13 @@ pub fn load(path: &Path, settings: &LoadSettings, compute: &Compute, progress: &
     let total = check_memory(&blueprint, &source, settings.quantize)?;
     let generation_defaults =
         if blueprint.spec.dimensions().is_some() { json!({}) } else { origin.generation_defaults()? };
+    let mut warnings = files.find_gaps()?;
     let mut end_tokens = stated_end_tokens(origin, &generation_defaults)?;
+
+    let is_unchanged = || match origin {
+        Origin::Gguf(gguf) => gguf.ensure_unchanged().and(files.ensure_unchanged()),
+        Origin::Folder { .. } => files.ensure_unchanged(),
+    };
 
     // A large vocabulary takes as long as a small model's weights, so the two are read side by side.
     let (name, no_tokenizer) = (file_name(path), AtomicBool::new(false));
@@ -89,10 +98,16 @@ pub fn load(path: &Path, settings: &LoadSettings, compute: &Compute, progress: &
     let (weights, tokenizer) = thread::scope(|scope| {
         let reader = thread::Builder::new().name("tokenloom-vocab".into()).spawn_scoped(scope, read_tokenizer);
         let keep_going = |done| !no_tokenizer.load(Ordering::Relaxed) && progress(&name, done, total);
-        let weights = assemble(&blueprint, &source, settings.quantize, compute, &keep_going);
+        let weights = match &settings.weight_cache {
+            Some(folder) => WeightCache::new(folder, (origin, files), &blueprint, &source, settings.quantize)
+                .and_then(|cache| cache.load(compute, &keep_going, &is_unchanged)),
+            None => assemble(&blueprint, &source, settings.quantize, compute, &keep_going).map(|all| (all, None, None)),
+        };
         (weights, reader.ok().and_then(|reader| reader.join().ok()).unwrap_or_else(read_tokenizer))
     });
-    let (tokenizer, weights) = (tokenizer?.map(Arc::new), weights.map_err(in_model)?);
+    is_unchanged()?;
+    let (tokenizer, (weights, mapped_from, warning)) = (tokenizer?.map(Arc::new), weights.map_err(in_model)?);
+    warnings.extend(warning);
     if pipeline.is_some() {
         check_tokenizer(tokenizer.as_deref(), &blueprint).map_err(in_model)?;
     }
@@ -105,7 +120,7 @@ pub fn load(path: &Path, settings: &LoadSettings, compute: &Compute, progress: &
     let is_delicate = parameters < SMALL_MODEL && blueprint.spec.is_causal;
     let activation_bits =
         settings.activation_bits.unwrap_or(if is_delicate { ActivationBits::Sixteen } else { ActivationBits::Eight });
-    let transformer = Transformer { spec: blueprint.spec, weights, activation_bits };
+    let transformer = Transformer { spec: blueprint.spec, weights, activation_bits, mapped_from };
     let text_settings = pipeline.as_ref().map(|pipeline| pipeline.text.clone());
     let adapter_base = AdapterBase::new(checkpoint.family, matches!(origin, Origin::Gguf(_)), blueprint.parts);
     Ok(LoadedModel {
@@ -115,6 +130,7 @@ pub fn load(path: &Path, settings: &LoadSettings, compute: &Compute, progress: &
         generation_defaults,
         text_settings,
         parameters,
+        warnings,
         draft: None,
         adapter_base,
     })
@@ -166,9 +182,10 @@ pub fn random_model(
         tokenizer: Some(Arc::new(tokenizer)),
         generation_defaults: json!({}),
         text_settings: None,
+        warnings: Vec::new(),
         draft: None,
         parameters: blueprint.parameters(),
-        transformer: Transformer { spec: blueprint.spec, weights, activation_bits },
+        transformer: Transformer { spec: blueprint.spec, weights, activation_bits, mapped_from: None },
         adapter_base: AdapterBase::new(families::for_gguf("llama")?, false, blueprint.parts),
     })
 }

@@ -15,6 +15,7 @@ mod sentence_files;
 mod settings;
 mod stored_weights;
 mod text_settings;
+mod weight_cache;
 
 pub(crate) use adapter::AdapterBase;
 pub use inspect::{KvBytes, ModelReport, WeightBytes, inspect, inspect_config, inspect_with_chat};

@@ -1,11 +1,13 @@
 //! What a caller may choose about a model as it loads.
 
+use std::path::PathBuf;
+
 use crate::tensor::{ActivationBits, AttentionPattern, Quantize};
 use crate::transformer::models::stack::Blueprint;
 use crate::{Result, ensure};
 
 /// Choices that shape a model as it loads.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct LoadSettings {
     /// Quantizes float weights. Those that the file has quantized stay as they are.
     pub quantize: Option<Quantize>,
@@ -15,6 +17,8 @@ pub struct LoadSettings {
     pub context_length: Option<usize>,
     /// Sparse attention. It only narrows: a layer whose own window is no wider keeps that.
     pub attention: Option<AttentionPattern>,
+    /// A folder in which packed weights are kept, and from which they are mapped.
+    pub weight_cache: Option<PathBuf>,
 }
 
 impl LoadSettings {

@@ -3,6 +3,7 @@
 use super::spec::ModelSpec;
 use crate::tensor::{ActivationBits, Compute};
 use crate::transformer::cache::KvStore;
+use crate::transformer::files::weight_file::WeightFile;
 use crate::transformer::layers::{BatchEntry, Block, Mechanism, Scratch, Step, Weights};
 use crate::{Result, ensure, error};
 
@@ -14,6 +15,8 @@ pub struct Transformer {
     pub weights: Weights,
     /// The precision of the inputs of quantized and BF16 weights.
     pub activation_bits: ActivationBits,
+    /// The weight cache that its matrices lie in.
+    pub(crate) mapped_from: Option<WeightFile>,
 }
 
 impl Transformer {
@@ -54,7 +57,9 @@ impl Transformer {
             }
             block.join(&mut step, norm_before(index + 1));
         }
-        head.step(step).map(Some)
+        let output = head.step(step);
+        self.mapped_from.iter().try_for_each(WeightFile::ensure_intact)?;
+        output.map(Some)
     }
 
     /// After a pass over `batch`, takes the first `accepted[i]` drafted tokens of entry `i` into its recurrent state.

@@ -48,7 +48,11 @@ pub fn open(path: &Path) -> Result<Blueprint> {
     let by_name = FILES.iter().find(|(name, _)| path.ends_with(name));
     match by_name.or_else(|| FILES.iter().find(|(name, _)| Path::new(name).extension() == extension.as_deref())) {
         Some(&(_, read)) => read_file(path, read),
-        None => gguf::read(&GgufFile::open(&shard_paths(path)[0])?).map_err(|cause| cause.within(path.display())),
+        None => {
+            let file = GgufFile::open(&shard_paths(path)[0])?;
+            let blueprint = gguf::read(&file).map_err(|cause| cause.within(path.display()));
+            file.ensure_unchanged().and(blueprint)
+        }
     }
 }
 
