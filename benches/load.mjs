@@ -1,18 +1,22 @@
 // Time and memory to load a model at each precision, from a warm page cache. Prints Markdown.
 //
 //   node benches/load.mjs [MODEL]     by default, random BF16 safetensors in the shape of Llama 3.2 1B (2.5 GB on disk)
+//   node benches/load.mjs --start FILE.gguf... [--rounds N] [--threads N]
+//                                     time to the first token against node-llama-cpp, and with the weight cache
 //
-// It fails if a load's peak passes 1.3 times the weights plus 200 MB.
+// The first fails if a load's peak passes 1.3 times the weights plus 200 MB.
 import { execFileSync } from 'node:child_process';
 import { appendFileSync, mkdtempSync, rmSync, writeFileSync } from 'node:fs';
-import { tmpdir } from 'node:os';
+import { availableParallelism, tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
-import { parseArgs } from 'node:util';
 import { estimateMemory, loadModel } from '../dist/index.js';
+import { commandLine } from './measure.mjs';
 import { onQuietHost } from './quiet-host.mjs';
+import { reportStarts } from './race/start.mjs';
 
-const { values, positionals } = parseArgs({ allowPositionals: true, options: { measure: { type: 'string' } } });
+const text = { type: 'string' };
+const { positionals, ...values } = commandLine({ measure: text, threads: text, start: { type: 'boolean' } });
 const [VOCAB, HIDDEN, INNER, LAYERS, HEADS, KV_HEADS] = [128256, 2048, 8192, 16, 32, 8];
 
 function tensorShapes() {
@@ -87,6 +91,11 @@ async function report(source) {
 
 if (values.measure) {
   await measure(positionals[0], values.measure === 'none' ? undefined : values.measure);
+} else if (values.start) {
+  await reportStarts(positionals, {
+    threads: values.count('threads') ?? availableParallelism(),
+    rounds: values.rounds,
+  });
 } else if (positionals[0]) {
   await report(positionals[0]);
 } else {

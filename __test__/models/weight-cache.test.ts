@@ -15,6 +15,10 @@ const cached = (folder) => fs.readdirSync(folder).flatMap((name) => (name.endsWi
 const identity = (file) => `${fs.statSync(file).ino} ${fs.statSync(file).mtimeMs}`;
 const isWindows = process.platform === 'win32';
 
+const flipAt = (share) => (bytes) => {
+  bytes[Math.floor(share * (bytes.length - 1))] ^= 1;
+};
+
 async function warmed(source = checkpoint('llama')) {
   const options = { weightCache: folderWith() };
   const logits = await logitsOf(source, options, tokens);
@@ -67,10 +71,7 @@ describe('it is rebuilt', () => {
     ['has grown', (bytes) => Buffer.concat([bytes, bytes])],
     ['is of another version', (bytes) => bytes.fill(9, 8, 9)],
     ['ends in zeros', (bytes) => bytes.fill(0, bytes.length >> 1)],
-    ...[0.004, 0.3, 0.6, 1].map((share) => [
-      `has one wrong bit at ${share} of its length`,
-      (bytes) => void (bytes[Math.floor(share * (bytes.length - 1))] ^= 1),
-    ]),
+    ...[0.004, 0.3, 0.6, 1].map((share) => [`has one wrong bit at ${share} of its length`, flipAt(share)]),
   ])('if it %s', async (_, change) => {
     const { source, options, logits, file } = await warmed();
     const whole = fs.readFileSync(file);
@@ -80,7 +81,7 @@ describe('it is rebuilt', () => {
   });
 
   test.each([
-    ['one weight', 'model.safetensors', 1, (bytes) => void (bytes[bytes.length >> 1] ^= 1)],
+    ['one weight', 'model.safetensors', 1, flipAt(0.5)],
     ['all weights, under the same size and date', 'model.safetensors', 0, (bytes) => bytes.fill(60, bytes.length >> 1)],
     ['the config', 'config.json', 0, (bytes) => `{"rope_theta": 7,${bytes.subarray(1)}`],
   ])('after a change of %s', async (_, name, seconds, change) => {

@@ -29,10 +29,13 @@ export function installPeer() {
   }
 }
 
-/** The figures of `contestant.mjs` with these settings. */
-export async function turn(settings) {
+/** The figures of `contestant.mjs` with these settings. `prepare` comes before each attempt. */
+export async function turn(settings, prepare = () => {}) {
   const args = [`${folder}contestant.mjs`, JSON.stringify(settings)];
-  const output = await onQuietHost(() => execFileSync(process.execPath, args, { encoding: 'utf8' }));
+  const output = await onQuietHost(() => {
+    prepare();
+    return execFileSync(process.execPath, args, { encoding: 'utf8' });
+  });
   return JSON.parse(output.trim().split('\n').at(-1));
 }
 
