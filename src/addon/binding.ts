@@ -394,6 +394,7 @@ export interface NativeLoadOptions {
   threads?: number
   chatTemplate?: string
   draft?: NativeDraft
+  weightCache?: string
 }
 
 /** The facade's `TokenLogprob`. */

@@ -1,4 +1,4 @@
-//! What would not scale to more cores: `cargo run --release --workspace --example scaling MODEL...`
+//! What would not scale to more cores: `cargo run --release --example scaling MODEL...`
 //!
 //! A step is cut up as for 32 threads and run on one, with each parallel loop timed.
 

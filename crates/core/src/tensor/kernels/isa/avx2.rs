@@ -82,6 +82,7 @@ impl<const VNNI: bool> Isa for Avx2<VNNI> {
     const WIDE: bool = false;
     const UNSIGNED_BYTE_DOT: bool = VNNI;
     const NARROW_DOT: bool = !VNNI;
+    const PARTS_SIGNS: bool = !VNNI;
 
     #[inline(always)]
     fn enter<R>(self, kernel: impl FnOnce() -> R) -> R {
@@ -152,6 +153,14 @@ impl<const VNNI: bool> Isa for Avx2<VNNI> {
         fn dot_signed(sums: I, weights: I, inputs: I) -> I {
             // The weights' signs move to the inputs, since the instruction wants one side unsigned.
             let pairs = halves!(h => _mm256_maddubs_epi16(_mm256_abs_epi8(weights[h]), _mm256_sign_epi8(inputs[h], weights[h])));
+            halves!(h => pinned(_mm256_add_epi32(sums[h], _mm256_madd_epi16(pairs[h], _mm256_set1_epi16(1)))))
+        }
+        fn part_signs(weights: I) -> [I; 2] {
+            [halves!(h => _mm256_abs_epi8(weights[h])), halves!(h => _mm256_cmpgt_epi8(_mm256_setzero_si256(), weights[h]))]
+        }
+        fn dot_parted(sums: I, weights: [I; 2], inputs: I) -> I {
+            // The lowest pair, 2 x 128 x -128, just fits.
+            let pairs = halves!(h => _mm256_maddubs_epi16(weights[0][h], _mm256_xor_si256(inputs[h], weights[1][h])));
             halves!(h => pinned(_mm256_add_epi32(sums[h], _mm256_madd_epi16(pairs[h], _mm256_set1_epi16(1)))))
         }
         fn widen_add(sums: I, narrow: I) -> I {

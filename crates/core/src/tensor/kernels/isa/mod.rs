@@ -38,6 +38,8 @@ pub(crate) trait Isa: Copy {
     const UNSIGNED_BYTE_DOT: bool;
     /// Whether [`Self::dot`] sums into pairs of i16, which [`Self::widen_add`] must empty before they overflow.
     const NARROW_DOT: bool = false;
+    /// Whether [`Self::dot_parted`] is faster than [`Self::dot_signed`].
+    const PARTS_SIGNS: bool = false;
     /// Whether [`Self::dot_bf16`] exists.
     const BF16_DOT: bool = false;
     /// Whether [`Self::dot_matrix`] exists.
@@ -103,6 +105,19 @@ pub(crate) trait Isa: Copy {
     #[inline(always)]
     fn dot_signed(self, _sums: Self::I, _weights: Self::I, _inputs: Self::I) -> Self::I {
         unreachable!("only for sets without UNSIGNED_BYTE_DOT")
+    }
+
+    /// The sizes of signed weights, and a byte of ones for each negative one.
+    #[inline(always)]
+    fn part_signs(self, _weights: Self::I) -> [Self::I; 2] {
+        unreachable!("only for sets with PARTS_SIGNS")
+    }
+
+    /// [`Self::dot_signed`] that flips an input's bits rather than negating it. The result is off by what it gives for
+    /// inputs of zero.
+    #[inline(always)]
+    fn dot_parted(self, _sums: Self::I, _weights: [Self::I; 2], _inputs: Self::I) -> Self::I {
+        unreachable!("only for sets with PARTS_SIGNS")
     }
 
     /// Puts two steps of weights into the order of [`Self::dot_matrix`].

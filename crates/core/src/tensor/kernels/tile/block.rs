@@ -16,7 +16,7 @@ pub(super) struct Format<S, const DTYPE: usize>(PhantomData<S>);
 impl<S: Isa, const DTYPE: usize> Format<S, DTYPE> {
     pub const PACKING: Packing = Packing::of(DType::ALL[DTYPE]);
     /// Whether levels are too wide for [`Isa::dot`]. They are then read as signed bytes, without their zero level.
-    const SIGNED: bool = Self::PACKING.highest_level() > 127 && !S::UNSIGNED_BYTE_DOT && !Self::CENTRED;
+    pub const SIGNED: bool = Self::PACKING.highest_level() > 127 && !S::UNSIGNED_BYTE_DOT && !Self::CENTRED;
     pub const GROUP_STEPS: usize = Self::PACKING.group / 4;
     /// Whether a group's offset is a pair of i16, from which its narrow sums start.
     const CENTRED: bool = S::NARROW_DOT && Self::PACKING.centres_narrow_sums();

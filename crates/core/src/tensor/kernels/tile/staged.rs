@@ -13,6 +13,9 @@ use crate::tensor::kernels::{Isa, LANES, LINE_BYTES, unroll};
 pub(super) struct Stage<S: Isa, const DTYPE: usize> {
     /// Of each step, or on sets with [`Isa::MATRIX_DOT`] of each two.
     levels: [S::I; 8],
+    /// With [`Self::PARTED`]: the signs of each step, and what the totals start from.
+    signs: [S::I; 8],
+    start: S::I,
     /// The scales and minimums of each group.
     scales: [(S::F, S::F); 2],
 }
@@ -20,6 +23,8 @@ pub(super) struct Stage<S: Isa, const DTYPE: usize> {
 impl<S: Isa, const DTYPE: usize> Stage<S, DTYPE> {
     const PACKING: Packing = Format::<S, DTYPE>::PACKING;
     const GROUP_STEPS: usize = Format::<S, DTYPE>::GROUP_STEPS;
+    /// Whether `levels` holds the sizes alone. Such formats have one group in a block.
+    const PARTED: bool = S::PARTS_SIGNS && Format::<S, DTYPE>::SIGNED && Self::GROUP_STEPS == 8;
 
     /// Multiplies `panel` with a tile into `sums`, which has a vector for each slot. With [`Isa::MATRIX_DOT`] the tile's
     /// width is even.
@@ -33,7 +38,8 @@ impl<S: Isa, const DTYPE: usize> Stage<S, DTYPE> {
         let mut records = unsafe { std::slice::from_raw_parts(inputs.cast::<ByteRecord>(), blocks * width) };
         let (sums, mut block, zero) = (&mut sums[..width], panel, isa.splat(0.0));
         sums.fill([0.0; LANES]);
-        let mut stage = Self { levels: [isa.splat_int(0); 8], scales: [(zero, zero); 2] };
+        let zeros = [isa.splat_int(0); 8];
+        let mut stage = Self { levels: zeros, signs: zeros, start: zeros[0], scales: [(zero, zero); 2] };
         for _ in 0..blocks / const { Self::PACKING.blocks_per_unit() } {
             // SAFETY: the panel has this many units.
             let header = unsafe { Format::<S, DTYPE>::header(isa, block) };
@@ -66,17 +72,29 @@ impl<S: Isa, const DTYPE: usize> Stage<S, DTYPE> {
     /// The block must be readable.
     #[inline(always)]
     unsafe fn unpack(&mut self, isa: S, block: *const u8, header: (S::F, S::F)) {
+        let mut shortfall = isa.splat_int(0);
         unroll!(STEP in [0, 1, 2, 3, 4, 5, 6, 7] {
             if const { STEP * LINE_BYTES < Self::PACKING.block_bytes() } {
                 prefetch::<S, 1, 8, STEP>(isa, [block], 0);
             }
             // SAFETY: the caller's promise.
             self.levels[STEP] = unsafe { Format::<S, DTYPE>::levels::<STEP>(isa, block) };
+            if const { Self::PARTED } {
+                let [sizes, signs] = isa.part_signs(self.levels[STEP]);
+                (self.levels[STEP], self.signs[STEP]) = (sizes, signs);
+                // Eight steps of two sizes fit an i16.
+                shortfall = isa.dot(shortfall, sizes, signs);
+            }
             if const { S::MATRIX_DOT && STEP % 2 == 1 } {
                 let steps = &mut self.levels.as_chunks_mut().0[STEP / 2];
                 *steps = isa.pair_steps(*steps);
             }
         });
+        if const { Self::PARTED } {
+            // Minus the sum, in two's complement.
+            self.start =
+                isa.add_int(isa.xor(isa.widen_add(isa.splat_int(0), shortfall), isa.splat_int(-1)), isa.splat_int(1));
+        }
         if const { 8 * LINE_BYTES < Self::PACKING.block_bytes() } {
             prefetch::<S, 1, 8, 8>(isa, [block], 0);
         }
@@ -94,9 +112,11 @@ impl<S: Isa, const DTYPE: usize> Stage<S, DTYPE> {
             let (group, levels) = (STEP / Self::GROUP_STEPS, self.levels[STEP]);
             for t in 0..T {
                 if const { STEP.is_multiple_of(Self::GROUP_STEPS) } {
-                    totals[t] = isa.splat_int(0);
+                    totals[t] = if const { Self::PARTED } { self.start } else { isa.splat_int(0) };
                 }
-                if const { !S::MATRIX_DOT } {
+                if const { Self::PARTED } {
+                    totals[t] = isa.dot_parted(totals[t], [levels, self.signs[STEP]], isa.splat_int(records[t].quants[STEP]));
+                } else if const { !S::MATRIX_DOT } {
                     Format::<S, DTYPE>::accumulate::<STEP>(isa, &mut totals[t], &mut narrow[t], levels, &records[t]);
                 }
             }
