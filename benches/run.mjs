@@ -6,7 +6,8 @@ import { resolve } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { parseArgs } from 'node:util';
 import { createModel } from 'tokenloom';
-import { PEER, PEER_VERSION, race } from './race/race.mjs';
+import { hostTarget } from '../scripts/rust.mjs';
+import { installPeer, PEER, PEER_VERSION, race } from './race/race.mjs';
 import { writeRandomModel } from './race/random-model.mjs';
 import { chart, tables } from './race/report.mjs';
 import { SHAPES } from './race/shapes.mjs';
@@ -53,13 +54,11 @@ function fileOf(model) {
   return file;
 }
 
+const files = () => (positionals.length > 0 ? positionals : Object.keys(SHAPES)).map(fileOf);
+
 async function raceSection() {
   const [rounds, llamaBenchPath] = [Number(flags.rounds ?? 3), flags['llama-bench'] && resolve(flags['llama-bench'])];
-  const models = positionals.length > 0 ? positionals : Object.keys(SHAPES);
-  const entries = [
-    ...models.map((model) => [fileOf(model), false]),
-    ...(flags.long ? [[fileOf(flags.long), true]] : []),
-  ];
+  const entries = [...files().map((file) => [file, false]), ...(flags.long ? [[fileOf(flags.long), true]] : [])];
   const missing = [...entries.map(([file]) => file), llamaBenchPath].find((file) => file && !existsSync(file));
   if (missing) throw new Error(`${missing} does not exist`);
   const results = [];
@@ -86,12 +85,23 @@ function embeddingsSection() {
   return script('embeddings/run.mjs');
 }
 
+function scalingSection() {
+  const args = ['run', '--release', '--target', hostTarget(), '--example', 'scaling', ...files()];
+  return execFileSync('cargo', args, { cwd: path('..'), encoding: 'utf8', stdio: ['ignore', 'pipe', 2] });
+}
+
 const SECTIONS = {
   race: raceSection,
   engine: () => script('engine.mjs', flags.trained ?? 'openai-community/gpt2'),
   draft: () => script('draft.mjs'),
   adapters: () => script('adapters.mjs', fileOf('1.1B-Q4_K_M')),
   load: () => script('load.mjs'),
+  start: () => script('load.mjs', '--start', ...files(), '--rounds', flags.rounds ?? '3'),
+  agreement() {
+    installPeer();
+    return script('race/agreement.mjs', ...files());
+  },
+  scaling: scalingSection,
   embeddings: embeddingsSection,
   blocks: () => script('blocks.mjs', ...(flags.peak ? ['--peak', flags.peak] : [])),
   languages: () => script('languages/run.mjs'),
