@@ -125,3 +125,14 @@ describe('files as Windows names them', () => {
     expect(await embed()).toEqual(expected);
   });
 });
+
+test('blank lines at the end of a vocab.txt are no tokens', async () => {
+  const { vocab } = models.readFixture('../retrieval/bert/tokenizer.json').model;
+  const lines = Object.keys(vocab).sort((a, b) => vocab[a] - vocab[b]);
+  const folder = folderWith(
+    { 'tokenizer.json': null, 'vocab.txt': `${lines.join('\n')}\n\n  \n` },
+    '../retrieval/bert',
+  );
+  const embed = (source) => withModel(source, {}, (model) => model.embed(['a cat']));
+  expect(await embed(folder)).toEqual(await embed(fixture('../retrieval/bert')));
+});

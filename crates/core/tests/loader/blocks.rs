@@ -44,9 +44,8 @@ fn a_matrix_is_refused_exactly_if_a_value_is_not_finite() {
         for dtype in DType::ALL.into_iter().filter(|dtype| blocks.contains(dtype.name())) {
             let (shape, values) = blocks.tensor(dtype.name()).unwrap();
             let is_refused = blocks.matrix(&compute, dtype.name(), shape[0], shape[1], None).is_err();
-            // The `gguf` package reads MXFP4's NaN as a power of two, so some values under it are finite.
             let is_finite = values.iter().all(|value| value.is_finite());
-            assert!(is_refused != is_finite || dtype == DType::Mxfp4, "{dtype:?}");
+            assert_ne!(is_refused, is_finite, "{dtype:?}");
             refused.extend(is_refused.then_some(dtype));
         }
     }

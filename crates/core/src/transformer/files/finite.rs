@@ -24,7 +24,12 @@ pub(super) fn ensure_finite(dtype: DType, bytes: &[u8]) -> Result<()> {
         BF16 => any_16(0x7f80),
         F8Scaled => blocks()
             .any(|block| any_32(&block[..4]) | block[4..].iter().fold(false, |any, code| any | (code & 0x7f == 0x7f))),
-        Mxfp4 => blocks().any(|block| block[0] == 0xff),
+        // Only under the highest exponents can a value overflow.
+        Mxfp4 => blocks().filter(|block| block[0] >= 253).any(|block| {
+            let mut values = [0.0; 32];
+            dtype.dequantize(block, &mut values);
+            any_32(bytemuck::cast_slice(&values))
+        }),
         Q4_0 | Q5_0 | Q8_0 | Q8Bounded | Iq4Nl | Iq4Xs | Iq3S | Iq3Xxs | Iq2Xxs | Iq2Xs | Iq2S | Iq1S | Q1_0 | Q2_0 => {
             halves(&[0])
         }

@@ -90,7 +90,7 @@ impl<'a> Slice<'a> {
     /// FP8 keeps its bytes where every 32 values of a row share a scale, and is widened elsewhere.
     pub fn matrix_shape(&self) -> Result<MatrixShape> {
         let dtype = match self.scales {
-            Some(Scales::Blocks(_, [_, block])) if !self.cut.transposed && (self.cols | block) % 32 == 0 => {
+            Some(Scales::Blocks(_, [_, block])) if !self.cut.transposed && (self.cols | block).is_multiple_of(32) => {
                 DType::F8Scaled
             }
             Some(Scales::Blocks(..)) => DType::F32,

@@ -76,7 +76,11 @@ fn lines(text: &str) -> impl Iterator<Item = &str> {
 
 pub fn read_wordpiece(path: &Path, settings: &Settings) -> Result<Blueprint> {
     let text = read_whole_text(path)?;
-    let pieces: Vec<String> = lines(&text).map(|line| line.trim_end().to_owned()).collect();
+    let mut pieces: Vec<String> = lines(&text).map(|line| line.trim_end().to_owned()).collect();
+    // An editor may leave blank lines, for which the model has no rows.
+    while (1..pieces.len()).contains(&settings.vocab_size()) && pieces.last().is_some_and(String::is_empty) {
+        pieces.pop();
+    }
     let count = pieces.len();
     let [chinese, lower_case] =
         ["tokenize_chinese_chars", "do_lower_case"].map(|name| settings.flag(name) != Some(false));
