@@ -1,5 +1,6 @@
 """Tiny tokenizers of the kinds that retrieval models publish. Each function saves one into a folder."""
 
+import io
 import json
 import re
 import string
@@ -7,6 +8,7 @@ from pathlib import Path
 
 import sentencepiece
 import transformers
+from sentencepiece import sentencepiece_model_pb2
 from tiny import FIXTURES, byte_level, write_json
 from tokenizers import Tokenizer, pre_tokenizers, processors
 from transformers import AutoTokenizer, PreTrainedTokenizerFast
@@ -68,11 +70,17 @@ def train_sentencepiece(path: Path, settings: dict, **options: object) -> None:
     """Writes the model at `path`, and the tokenizer.json that transformers makes of it."""
     text = (FIXTURES / "models/opticks.txt").read_text(encoding="utf-8")
     sentences = [*re.split(r"\n|(?<=\.) ", text), string.ascii_letters + string.digits + " .,:?|"]
-    with path.open("wb") as model:
-        sentencepiece.SentencePieceTrainer.train(sentence_iterator=iter(sentences), model_writer=model, character_coverage=1.0,
-                                                 num_threads=1, minloglevel=2, **options)
+    model = io.BytesIO()
+    sentencepiece.SentencePieceTrainer.train(sentence_iterator=iter(sentences), model_writer=model, character_coverage=1.0,
+                                             num_threads=1, minloglevel=2, **options)
+    proto = sentencepiece_model_pb2.ModelProto.FromString(model.getvalue())
+    # This field and `vocab_file` would hold paths of the machine that wrote them.
+    proto.normalizer_spec.ClearField("normalization_rule_tsv")
+    path.write_bytes(proto.SerializeToString())
     write_json(path.parent / "tokenizer_config.json", settings)
-    AutoTokenizer.from_pretrained(path.parent).save_pretrained(path.parent)
+    tokenizer = AutoTokenizer.from_pretrained(path.parent)
+    tokenizer.init_kwargs.pop("vocab_file", None)
+    tokenizer.save_pretrained(path.parent)
 
 
 def gemma(folder: Path) -> None:
