@@ -51,7 +51,8 @@ describe('the openai client', () => {
       // Five words, and [CLS] and [SEP] around each text.
       expect(usage.prompt_tokens).toBe(9);
     }
-    await expect(server.openai.embeddings.create({ input, dimensions: 8 })).rejects.toThrow(/384/);
+    expect((await server.openai.embeddings.create({ input, dimensions: 8 })).data[0].embedding).toHaveLength(8);
+    await expect(server.openai.embeddings.create({ input, dimensions: 385 })).rejects.toThrow(/384/);
     await expect(server.openai.embeddings.create({ input: [[1, 2]] })).rejects.toThrow(/token ids/);
   });
 

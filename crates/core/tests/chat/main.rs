@@ -149,12 +149,13 @@ fn written(template: &str, tools: &[Value], message: &Value) -> (Conversation, S
                 now: Some(0),
                 ..ChatOptions::default()
             };
+            options.template_args.extend([("bos_token".into(), "<s>".into()), ("eos_token".into(), "</s>".into())]);
             let chat = Conversation::new(Arc::clone(&tokenizer), json!([ask]), &options);
             options.template_args.insert("add_generation_prompt".into(), false.into());
             let whole = Conversation::new(Arc::clone(&tokenizer), json!([ask, message]), &options).text().unwrap();
             let answer = whole.strip_prefix(&chat.text().unwrap())?.trim_end();
             // The engine never passes on the token that ends a turn.
-            let ends = ["<|im_end|>", "<|eot_id|>", "<|call|>", "<|tool_response>"];
+            let ends = ["<|im_end|>", "<|eot_id|>", "<|call|>", "<|tool_response>", "</s>"];
             Some((chat, ends.iter().find_map(|end| answer.strip_suffix(end)).unwrap_or(answer).to_owned()))
         });
     attempts.into_iter().next().expect("a history that begins with the prompt")
