@@ -9,7 +9,7 @@ use std::slice::ChunksMut;
 use bytemuck::{Pod, Zeroable, cast, cast_slice, cast_slice_mut};
 
 use super::math::{abs, load_at};
-use super::tiling::Tiling;
+use super::tiling::{ActivationBits, Tiling};
 use super::{Isa, KernelSet, LANES, dispatch, with_isa};
 use crate::tensor::formats::{BLOCK, BOUNDED_INPUTS, Packing};
 use crate::tensor::threads::Disjoint;
@@ -74,9 +74,9 @@ impl KernelSet {
 }
 
 impl Form {
-    pub fn for_weights(set: KernelSet, dtype: DType) -> Self {
+    pub fn for_weights(set: KernelSet, dtype: DType, bits: ActivationBits) -> Self {
         match dtype {
-            DType::BF16 if set.has_bf16_dot() => Self::Bf16,
+            DType::BF16 if set.has_bf16_dot() && bits == ActivationBits::Eight => Self::Bf16,
             _ if !dtype.is_integer() => Self::F32,
             _ => {
                 let Rounding { centred, .. } = ROUNDINGS[dtype as usize];
@@ -105,7 +105,7 @@ pub(crate) struct InputLayout {
 
 impl InputLayout {
     pub fn new(set: KernelSet, matrix: &PackedMatrix, tiling: Tiling) -> Self {
-        Self { form: Form::for_weights(set, tiling.dtype_of(set, matrix)), tiling, cols: matrix.cols() }
+        Self { form: Form::for_weights(set, tiling.dtype_of(set, matrix), tiling.bits), tiling, cols: matrix.cols() }
     }
 
     #[inline]
@@ -193,15 +193,9 @@ fn write_records<S: Isa>(isa: S, form: Form, parts: usize, values: &[f32], mut r
         }
         for (block, out) in blocks.iter().zip(&mut records) {
             if const { S::BF16_DOT } {
-                let out: &mut [[u16; LANES]] = cast_slice_mut(&mut out[..parts * BLOCK / 2]);
-                for (half, values) in halves(isa, block).into_iter().enumerate() {
-                    // The first of two parts is cut off, not rounded, which makes the remainder one subtraction.
-                    let cut = isa.with_bits(isa.and(isa.to_bits(values), isa.splat_int(!0xffff)));
-                    out[half] = isa.store_bf16(if parts == 1 { values } else { cut });
-                    if parts == 2 {
-                        out[2 + half] = isa.store_bf16(isa.sub(values, cut));
-                    }
-                }
+                let [low, high] = halves(isa, block);
+                out[..BLOCK / 2]
+                    .copy_from_slice(&cast::<_, [u32; BLOCK / 2]>([isa.store_bf16(low), isa.store_bf16(high)]));
             } else {
                 out[..BLOCK].copy_from_slice(cast_slice(block));
                 if parts == 2 {

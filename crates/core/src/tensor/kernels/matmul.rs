@@ -124,7 +124,7 @@ impl<'a> Plan<'a> {
     fn multiply_as<const DTYPE: usize>(&self, band: usize, tile: usize, sums: &mut Sums) {
         if const { DType::ALL[DTYPE].is_integer() } {
             with_isa!(self.set, int_dot, isa => self.multiply_on::<_, DTYPE>(isa, band, tile, sums))
-        } else if const { matches!(DType::ALL[DTYPE], DType::BF16) } {
+        } else if const { matches!(DType::ALL[DTYPE], DType::BF16) } && self.layout.form == Form::Bf16 {
             with_isa!(self.set, bf16_dot, isa => self.multiply_on::<_, DTYPE>(isa, band, tile, sums))
         } else {
             with_isa!(self.set, isa => self.multiply_on::<_, DTYPE>(isa, band, tile, sums))

@@ -2,7 +2,6 @@
 
 use std::ops::Range;
 
-use super::activations::Form;
 use super::{Isa, KernelSet, LANES, with_isa};
 use crate::tensor::{Affine, DType, PackedMatrix};
 
@@ -15,7 +14,8 @@ pub enum ActivationBits {
     /// One byte, or one bf16, for each input.
     #[default]
     Eight,
-    /// A second one holds what the first lost. It doubles the arithmetic, but not the reading of weights.
+    /// A second byte holds what the first lost, and BF16 weights meet f32. That doubles the arithmetic, but not the
+    /// reading of weights.
     Sixteen,
 }
 
@@ -23,6 +23,7 @@ pub enum ActivationBits {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Tiling {
     pub tokens: usize,
+    pub bits: ActivationBits,
     /// Slots for each token: its rounded inputs, and then perhaps their remainders.
     pub parts: usize,
     /// Slots in each tile but the last.
@@ -37,8 +38,7 @@ impl Tiling {
     /// One tiling for all of `layers`.
     pub fn new(set: KernelSet, layers: &[Option<Affine>], tokens: usize, bits: ActivationBits) -> Self {
         let dtypes = || layers.iter().flatten().map(|layer| layer.matrix.dtype());
-        let rounds = dtypes().any(|dtype| Form::for_weights(set, dtype) != Form::F32);
-        let parts = if rounds && bits == ActivationBits::Sixteen { 2 } else { 1 };
+        let parts = if dtypes().any(DType::is_integer) && bits == ActivationBits::Sixteen { 2 } else { 1 };
         let (slots, wide) = (tokens * parts, with_isa!(set, isa => is_wide(isa)));
         let (tile_panels, tile_slots) = match wide {
             // Block formats keep two sums for each output, which for eight slots leaves no room for a second panel.
@@ -50,7 +50,7 @@ impl Tiling {
             false if dtypes().all(DType::is_integer) => (1, even_share(slots, STAGED_SLOTS, 4)),
             false => (1, even_share(slots, 6, if set.has_matrix_dot() { 2 } else { parts })),
         };
-        Self { tokens, parts, tile_slots, tile_panels, even: wide || set.has_matrix_dot() }
+        Self { tokens, bits, parts, tile_slots, tile_panels, even: wide || set.has_matrix_dot() }
     }
 
     /// The type that the kernels take `matrix` for. Bounds are of no use without i16 sums, and remainders keep none.

@@ -48,6 +48,10 @@ impl Weights {
         self.0.iter().map(bytes).sum()
     }
 
+    pub(crate) fn has_block_formats(&self) -> bool {
+        self.0.iter().any(|weight| matches!(weight, Weight::Linear(linear) if linear.weight.dtype().is_integer()))
+    }
+
     /// Looks up a row. A table is packed if it was quantized while loading, or if it is the head too.
     pub(crate) fn row(&self, table: Id<RowTable>, index: usize, out: &mut [f32]) {
         match &self.0[table.0] {

@@ -117,7 +117,9 @@ pub fn load(path: &Path, settings: &LoadSettings, compute: &Compute, progress: &
     end_tokens.sort_unstable();
     end_tokens.dedup();
     let parameters = blueprint.parameters();
-    let is_delicate = parameters < SMALL_MODEL && blueprint.spec.is_causal;
+    // Vectors are stored and compared across machines, so float weights must give them exactly on every CPU.
+    let is_float_embedder = pipeline.is_some() && !weights.has_block_formats();
+    let is_delicate = is_float_embedder || (parameters < SMALL_MODEL && blueprint.spec.is_causal);
     let activation_bits =
         settings.activation_bits.unwrap_or(if is_delicate { ActivationBits::Sixteen } else { ActivationBits::Eight });
     let transformer = Transformer { spec: blueprint.spec, weights, activation_bits, mapped_from };

@@ -76,7 +76,8 @@ pub(super) unsafe fn multiply_any<S: Isa, const DTYPE: usize>(
         );
     } else {
         let (records, width, _) = inputs;
-        let record_bytes = 4 * Form::for_weights(KernelSet::SCALAR, DType::ALL[DTYPE]).record_words();
+        let record_bytes =
+            4 * Form::for_weights(KernelSet::SCALAR, DType::ALL[DTYPE], Default::default()).record_words();
         for (slot, out) in out[..width].iter_mut().enumerate() {
             // SAFETY: the caller's promise, for one slot of the tile.
             *out = isa.store(unsafe {
