@@ -4,6 +4,8 @@ import { join } from 'node:path';
 import { DenseTensor, saveSafetensors } from 'tokenloom/nn';
 
 const WIDTH = 64;
+/** A prompt skips the last layer's attention, so with one layer even the longest would be read in a moment. */
+const LAYERS = [0, 1];
 const NEWLINE = 10;
 const CONTROL_TOKENS = ['<s>', '<|im_start|>', '<|im_end|>'];
 
@@ -31,7 +33,7 @@ export async function writeTinyModel(folder, { says = [], contextLength = 4096 }
       vocab_size: vocabSize,
       hidden_size: WIDTH,
       intermediate_size: WIDTH,
-      num_hidden_layers: 1,
+      num_hidden_layers: LAYERS.length,
       num_attention_heads: 2,
       num_key_value_heads: 2,
       max_position_embeddings: contextLength,
@@ -63,11 +65,12 @@ function weights(vocabSize, pieces) {
     }
   }
   const projections = ['q', 'k', 'v', 'o'].map((name) => `self_attn.${name}`).concat('mlp.gate', 'mlp.up', 'mlp.down');
-  const norms = ['norm', 'layers.0.input_layernorm', 'layers.0.post_attention_layernorm'];
+  const inLayers = (names) => LAYERS.flatMap((layer) => names.map((name) => `layers.${layer}.${name}`));
+  const norms = ['norm', ...inLayers(['input_layernorm', 'post_attention_layernorm'])];
   return new Map([
     ['model.embed_tokens.weight', embeddings],
     ['lm_head.weight', head],
-    ...projections.map((name) => [`model.layers.0.${name}_proj.weight`, random(WIDTH, 0.2)]),
+    ...inLayers(projections).map((name) => [`model.${name}_proj.weight`, random(WIDTH, 0.2)]),
     ...norms.map((name) => [`model.${name}.weight`, DenseTensor.ones([WIDTH])]),
   ]);
 }
