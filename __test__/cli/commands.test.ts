@@ -77,7 +77,7 @@ test('inspect and pull take a hub id, and the model then runs offline', async ()
   const inspected = await tokenloom(['inspect', REPO, '--tensors']);
   expect(inspected.stdout).toMatch(new RegExp(`parameters +${model.info.parameters.toLocaleString('en-US')}\n`));
   expect(inspected.stdout).toMatch(
-    /F32 +12 +100\.0%.*--quantize int4.*--kv-type f16 +256 B.*lm_head\.weight +F32 +261 x 64/s,
+    /F32 +21 +100\.0%.*--quantize int4.*--kv-type f16 +512 B.*lm_head\.weight +F32 +261 x 64/s,
   );
   expect(hub.bytesSent).toBeLessThan(model.info.weightBytes / 4);
 
