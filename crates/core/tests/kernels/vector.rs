@@ -139,6 +139,23 @@ fn sums_and_searches_match_plain_loops() {
 }
 
 #[test]
+fn scaled_rows_add_up_as_in_a_plain_loop() {
+    for_each_case(1.0, |set, [start, ..]| {
+        let (mut rng, stride) = (rng(2), start.len() + 3);
+        for count in [0, 1, 4, 7, 16] {
+            let (factors, rows) = (random_values(&mut rng, count, 0.25), random_values(&mut rng, count * stride, 1.0));
+            let mut expected = wide(&start);
+            for (factor, row) in wide(&factors).iter().zip(wide(&rows).chunks(stride)) {
+                expected.iter_mut().zip(row).for_each(|(sum, value)| *sum += factor * value);
+            }
+            let mut sum = start.clone();
+            set.add_scaled_rows(&mut sum, &factors, &rows, stride);
+            assert_close(&sum, &expected, 1e-6, set);
+        }
+    });
+}
+
+#[test]
 fn rotation_turns_halves_and_leaves_the_rest() {
     for_each_case(3.0, |set, [first, second, angles]| {
         let (sin, cos): (Vec<f32>, Vec<f32>) = angles.iter().map(|angle| angle.sin_cos()).unzip();

@@ -241,6 +241,26 @@ impl KernelSet {
         dispatch!(self, isa => update(isa, y, 0.0, [x], #[inline(always)] |y, [x]| isa.fma(x, isa.splat(factor), y)));
     }
 
+    /// [`add_scaled`](Self::add_scaled) for each factor in turn, with rows of `x` that begin `stride` apart. Memory
+    /// serves several rows at once faster than one after another.
+    pub fn add_scaled_rows(self, y: &mut [f32], factors: &[f32], x: &[f32], stride: usize) {
+        const GROUP: usize = 4;
+        let (len, (groups, rest)) = (y.len(), factors.as_chunks::<GROUP>());
+        let row = |index: usize| &x[index * stride..][..len];
+        for (group, factors) in groups.iter().enumerate() {
+            let rows: [_; GROUP] = std::array::from_fn(|index| row(group * GROUP + index));
+            dispatch!(self, isa => update(isa, y, 0.0, rows, #[inline(always)] |mut y, rows| {
+                for index in 0..GROUP {
+                    y = isa.fma(rows[index], isa.splat(factors[index]), y);
+                }
+                y
+            }));
+        }
+        for (index, factor) in (groups.len() * GROUP..).zip(rest) {
+            self.add_scaled(y, *factor, row(index));
+        }
+    }
+
     /// The largest value, or minus infinity for none. With a NaN among the values the result is unspecified.
     pub fn max(self, values: &[f32]) -> f32 {
         dispatch!(self, isa => math::max(isa, values))

@@ -21,7 +21,7 @@ impl<'a> BatchEntry<'a> {
 pub(super) struct AdapterScratch {
     /// Each row's index into the batch.
     entries: Vec<usize>,
-    /// `[rows, greatest rank]`.
+    /// `[changed rows, greatest rank]`.
     narrow: Vec<f32>,
 }
 
@@ -50,24 +50,28 @@ pub(super) fn adapt(
     }
 
     let change_of = |row: usize| batch[entries[row]].change_of(id);
-    narrow.resize(entries.len() * rank, 0.0);
+    // Neighbouring tasks share a thread, so in this order an adapter is read from memory once.
+    let mut rows: Vec<_> = (out.chunks_exact_mut(outputs).enumerate())
+        .filter_map(|(row, out)| Some((change_of(row)?, &input[row * inputs..][..inputs], out)))
+        .collect();
+    rows.sort_by_key(|(change, ..)| std::ptr::from_ref(*change));
+    narrow.resize(rows.len() * rank, 0.0);
     compute.for_each_chunk(narrow, TASK_RANKS, |task, values| {
         for (index, value) in (task * TASK_RANKS..).zip(values) {
-            let row = index / rank;
-            if let Some(down) = change_of(row).and_then(|change| change.down.chunks_exact(inputs).nth(index % rank)) {
-                *value = kernels.dot(down, &input[row * inputs..][..inputs]);
+            let (change, input, _) = &rows[index / rank];
+            if let Some(down) = change.down.chunks_exact(inputs).nth(index % rank) {
+                *value = kernels.dot(down, input);
             }
         }
     });
-    compute.for_each_chunk(out, TASK_OUTPUTS, |task, mut rest| {
-        let mut index = task * TASK_OUTPUTS;
-        while !rest.is_empty() {
-            let (row, first, piece) = (index / outputs, index % outputs, std::mem::take(&mut rest));
-            let (piece, after) = piece.split_at_mut(piece.len().min(outputs - first));
-            if let Some(change) = change_of(row) {
-                change.complete(kernels, &narrow[row * rank..], bias, first, piece);
-            }
-            (index, rest) = (index + piece.len(), after);
-        }
+    let mut pieces = Vec::with_capacity(rows.len() * outputs.div_ceil(TASK_OUTPUTS));
+    for (row, (change, _, out)) in rows.into_iter().enumerate() {
+        let narrow = &narrow[row * rank..][..change.rank];
+        pieces
+            .extend((0..).step_by(TASK_OUTPUTS).zip(out.chunks_mut(TASK_OUTPUTS)).map(|piece| (change, narrow, piece)));
+    }
+    compute.for_each_chunk(&mut pieces, 1, |_, piece| {
+        let (change, narrow, (first, out)) = &mut piece[0];
+        change.complete(kernels, narrow, bias, *first, out);
     });
 }
