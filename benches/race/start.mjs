@@ -1,7 +1,8 @@
 // Seconds from an engine's import to its first token, with and without the weight cache, and the memory of replicas.
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { mkdirSync, mkdtempSync, readFileSync, rmSync } from 'node:fs';
+import { mkdirSync, mkdtempSync, readFileSync, rmSync, statSync } from 'node:fs';
+import { freemem } from 'node:os';
 import { basename, join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { summarize } from '../measure.mjs';
@@ -19,6 +20,7 @@ const REPLICA = `
 /** The sum of the replicas' proportional set sizes, in which a shared page counts once. Only Linux tells them. */
 async function replicasMB(file, options) {
   if (process.platform !== 'linux') return '';
+  if (!options.weightCache && REPLICAS * statSync(file).size > 0.75 * freemem()) return 'would not fit';
   const [args, replicas] = [['--input-type=module', '-e', REPLICA, JSON.stringify([file, options])], []];
   try {
     while (replicas.length < REPLICAS) {
