@@ -42,8 +42,8 @@ export declare class NativeEmbeddingCall {
 export declare class NativeEvents {
   /** `wake` is called when there is something to [take](Self::take). It must not throw. */
   constructor(wake: () => void)
-  /** The events so far, in order. */
-  take(): Array<NativeEvent>
+  /** The oldest events, until they make `objects` objects. Nothing wakes the caller for those that are left. */
+  take(objects: number): Array<NativeEvent>
 }
 
 /** A graph. Work in the background shares it, and a change meanwhile goes to a copy. */

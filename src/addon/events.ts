@@ -1,4 +1,4 @@
-import { setInterval } from 'node:timers';
+import { setImmediate, setInterval } from 'node:timers';
 import type { NativeEvent } from '../generation/events.js';
 import { type NativeEvents, native } from './index.js';
 
@@ -12,14 +12,29 @@ const receivers = new Map<number, (event: NativeEvent) => void>();
 let events: NativeEvents | undefined;
 let lastId = 0;
 
-/** Hands out the events that have arrived. */
-export function deliverEvents(): void {
-  for (const event of events?.take() ?? []) receivers.get(event.id)?.(event as NativeEvent);
+/** Making this many objects takes a few milliseconds. A backlog with logprobs can have hundreds of thousands. */
+const OBJECTS_PER_TURN = 8192;
+let isNextTurnBooked = false;
+
+/** Hands out the events that have arrived, as far as they make `objects` objects. Tells whether there were any. */
+export function deliverEvents(objects = Infinity): boolean {
+  const taken = events?.take(objects) ?? [];
+  for (const event of taken) receivers.get(event.id)?.(event as NativeEvent);
+  return taken.length > 0;
+}
+
+function deliverInTurns(): void {
+  if (isNextTurnBooked || !deliverEvents(OBJECTS_PER_TURN)) return;
+  isNextTurnBooked = true;
+  setImmediate(() => {
+    isNextTurnBooked = false;
+    deliverInTurns();
+  });
 }
 
 /** Opens an address. `receive` must not throw. It stays reachable, with all that it refers to, until {@link close}. */
 export function listen(receive: (event: NativeEvent) => void): Address {
-  events ??= new (native().NativeEvents)(deliverEvents);
+  events ??= new (native().NativeEvents)(deliverInTurns);
   receivers.set(++lastId, receive);
   return { events, id: lastId };
 }

@@ -1,5 +1,6 @@
 //! News from native threads, on its way to JavaScript.
 
+use std::collections::VecDeque;
 use std::sync::{Arc, Mutex, PoisonError};
 
 use napi::Status;
@@ -89,6 +90,11 @@ impl From<Summary> for NativeSummary {
 }
 
 impl NativeEvent {
+    /// About how many JavaScript objects it becomes.
+    fn objects(&self) -> usize {
+        4 + self.logprobs.iter().flatten().map(|entry| 2 + entry.top.len()).sum::<usize>()
+    }
+
     pub(super) fn new(id: f64, event: Event) -> Self {
         let of_kind = |kind| Self { id, kind, ..Self::default() };
         match event {
@@ -127,16 +133,16 @@ impl NativeEvent {
 }
 
 pub(super) struct Queue {
-    events: Mutex<Vec<NativeEvent>>,
+    events: Mutex<VecDeque<NativeEvent>>,
     /// Weak: the facade keeps the process alive, and only while someone waits for an event.
     wake: ThreadsafeFunction<(), (), (), Status, false, true>,
 }
 
 impl Queue {
-    /// Never blocks. JavaScript is woken once for all that arrives until it looks.
+    /// Never blocks. JavaScript is woken once for all that arrives until it has emptied the queue.
     pub fn push(&self, event: NativeEvent) {
         let mut events = self.events.lock().unwrap_or_else(PoisonError::into_inner);
-        events.push(event);
+        events.push_back(event);
         let is_first = events.len() == 1;
         drop(events);
         if is_first {
@@ -161,9 +167,17 @@ impl NativeEvents {
         Ok(Self { queue: Arc::new(Queue { events: Mutex::default(), wake }) })
     }
 
-    /// The events so far, in order.
+    /// The oldest events, until they make `objects` objects. Nothing wakes the caller for those that are left.
     #[napi(catch_unwind)]
-    pub fn take(&self) -> Vec<NativeEvent> {
-        std::mem::take(&mut self.queue.events.lock().unwrap_or_else(PoisonError::into_inner))
+    pub fn take(&self, objects: f64) -> Vec<NativeEvent> {
+        let mut events = self.queue.events.lock().unwrap_or_else(PoisonError::into_inner);
+        let (mut taken, mut room) = (Vec::new(), objects as usize);
+        while room > 0
+            && let Some(event) = events.pop_front()
+        {
+            room = room.saturating_sub(event.objects());
+            taken.push(event);
+        }
+        taken
     }
 }
