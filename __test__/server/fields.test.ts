@@ -83,6 +83,7 @@ test.each([
   [{ response_format: { type: 'structural_tag' } }, /^response_format\.type/],
   [{ lora: [{ id: 0, scale: 1 }] }, /name the adapter/],
   [{ guided_json: SCHEMA, guided_regex: 'a' }, /guided_json and guided_regex cannot/],
+  [{ guided_choice: Array(9).fill('.'.repeat(4000)) }, /^guided_choice: .*32768 characters in all/],
   [{ guided_json: '{' }, /^guided_json is not valid JSON/],
   [{ guided_json: '['.repeat(100) }, /^guided_json has more than 64 levels/],
   [{ continue_final_message: true, add_generation_prompt: true }, /cannot both/],

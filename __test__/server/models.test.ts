@@ -1,6 +1,6 @@
 import { loadModel } from 'tokenloom';
 import { createHandler } from 'tokenloom/server';
-import { afterAll, beforeAll, describe, expect, test } from 'vitest';
+import { afterAll, beforeAll, describe, expect, onTestFinished, test, vi } from 'vitest';
 import { BOS } from '../../scripts/tiny-model.mjs';
 import { fixture } from '../embeddings/helpers.js';
 import { HI, start, tinyModel } from './helpers.js';
@@ -101,6 +101,16 @@ describe('/tokenize and /detokenize', () => {
     const { tokens } = await tokenize({ prompt });
     expect(await server.json('/detokenize', { model: 'no', tokens })).toEqual({ prompt: `<s>${prompt}` });
     expect((await tokenize({ model: 'vectors', prompt: 'a cat' })).tokens).toEqual(embedder.tokenizer.encode('a cat'));
+  });
+
+  test('work off the event loop, and within the limit, without special tokens too', async () => {
+    const blocking = [vi.spyOn(no.tokenizer, 'encode'), vi.spyOn(no.tokenizer, 'decode')];
+    onTestFinished(() => void vi.restoreAllMocks());
+    const { tokens } = await tokenize({ prompt: 'Hi', add_special_tokens: false });
+    expect(await server.json('/detokenize', { model: 'no', tokens })).toEqual({ prompt: 'Hi' });
+    const { error } = await tokenize({ prompt: 'a'.repeat(2 ** 20 + 1), add_special_tokens: false });
+    expect(error.message).toMatch(/1048576/);
+    for (const call of blocking) expect(call).not.toHaveBeenCalled();
   });
 
   test.each([

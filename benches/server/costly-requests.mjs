@@ -45,9 +45,10 @@ export const REQUESTS = {
     'a 4 MB schema as text': (share) => chat({ guided_json: JSON.stringify({ default: manyKeys(share) }) }),
     'a 4 MB regex': (share) => chat({ regex: prose(BODY * share, '(a|b)') }),
     '1,024 choices of 3,900 dots': (share) => chat({ guided_choice: list(1024 * share, () => '.'.repeat(3900)) }),
+    '1,024 choices of 14 dots': (share) => chat({ guided_choice: list(1024 * share, () => '.'.repeat(14)) }),
     'every list full, n 16': (share) =>
       chat({
-        stop: list(16, (index) => prose(4000 * share) + index),
+        stop: list(16, (index) => prose(1000 * share) + index),
         logit_bias: list(1024 * share, (index) => [prose(60) + index, 0]),
         bad_words: list(1024 * share, (index) => prose(60) + index),
         allowed_token_ids: ids(190_000 * share),
@@ -159,6 +160,10 @@ export const REQUESTS = {
   },
   '/tokenize': {
     'a million tokens, with their strings': (share) => ({ prompt: prose(990_000 * share), return_token_strs: true }),
+    'a million tokens, without special ones': (share) => ({
+      prompt: prose(990_000 * share),
+      add_special_tokens: false,
+    }),
     '4 MB without special tokens': (share) => ({ prompt: prose(BODY * share), add_special_tokens: false }),
   },
   '/detokenize': { 'a million ids': (share) => ({ tokens: ids(1_000_000 * share) }) },

@@ -24,6 +24,8 @@ export const LIMITS = {
   stopCharacters: 4096,
   /** Entries of `logit_bias`, `stop_token_ids`, `bad_words` and `guided_choice`. */
   listEntries: 1024,
+  /** All of `guided_choice`, which becomes one regex. The core takes none that is longer. */
+  choiceCharacters: 32_768,
   /** A text in `logit_bias` or `bad_words`. */
   wordCharacters: 64,
   topLogprobs: 20,

@@ -16,7 +16,12 @@ const ANY_OBJECT = { type: 'object' };
 const WRAPPER_KEYS = ['name', 'description', 'strict', 'schema'];
 
 const schemaOrText = optional(z.union([object(), z.string()], 'expected a JSON Schema'));
-const choices = optional(listOf<string>(isString, 1, LIMITS.listEntries, 'strings'));
+const choices = optional(
+  listOf<string>(isString, 1, LIMITS.listEntries, 'strings').refine(
+    (texts) => texts.reduce((sum, each) => sum + each.length, 0) <= LIMITS.choiceCharacters,
+    `expected at most ${LIMITS.choiceCharacters} characters in all`,
+  ),
+);
 const grammar = unsupported('; use a JSON Schema or a regex');
 
 /** Chat's `response_format`, Responses' `text.format` and Messages' `output_config.format`. */

@@ -9,9 +9,5 @@ export function checkVocabulary(field: string, ids: number[], vocabSize: number)
 }
 
 export async function encodeText({ tokenizer }: Model, text: string, maxTokens: number, addSpecialTokens = true) {
-  return addSpecialTokens ? tokenizer.encodePrompt(text, maxTokens) : tokenizer.encode(text, { addSpecialTokens });
-}
-
-export async function decodeIds({ tokenizer }: Model, ids: number[]): Promise<string> {
-  return tokenizer.decode(ids);
+  return Array.from(await tokenizer.encodeAsync(text, maxTokens, addSpecialTokens));
 }

@@ -15,7 +15,7 @@ import { scorePrompt } from '../prompt-scores.js';
 import { envelope, modelFor, type Route } from '../route.js';
 import { choiceFields, maxTokensOf, type SamplingFields, samplingConfig, samplingFields } from '../sampling.js';
 import { eventStream } from '../sse.js';
-import { checkVocabulary, decodeIds, encodeText } from '../tokens.js';
+import { checkVocabulary, encodeText } from '../tokens.js';
 
 type Prompt = string | number[];
 
@@ -114,7 +114,8 @@ async function echoesOf(exchange: Exchange, served: ServedModel, body: Completio
     await exchange.pace();
     const top = body.logprobs;
     const scores = top === undefined ? [] : await scorePrompt(exchange, served, ids[index] ?? [], top);
-    echoes.push({ text: typeof prompt === 'string' ? prompt : await decodeIds(served.model, prompt), scores });
+    const text = typeof prompt === 'string' ? prompt : await served.model.tokenizer.decodeAsync(prompt);
+    echoes.push({ text, scores });
   }
   return echoes;
 }

@@ -7,7 +7,7 @@ import { lazyList, numberList } from '../json-writer.js';
 import { LIMITS } from '../limits.js';
 import { modelFor, type Route } from '../route.js';
 import { spell } from '../spelling.js';
-import { checkVocabulary, decodeIds, encodeText } from '../tokens.js';
+import { checkVocabulary, encodeText } from '../tokens.js';
 import { promptConfig, promptFields } from './chat.js';
 
 const tokenizeBody = promptFields.extend({
@@ -42,6 +42,6 @@ export const tokenize: Route = async (exchange, catalog) => {
 /** `POST /detokenize`, as in vLLM. */
 export const detokenize: Route = async (exchange, catalog) => {
   const body = await readBody(exchange, detokenizeBody);
-  const { model } = modelFor(exchange, catalog, 'tokenize', body.model);
-  return { prompt: await decodeIds(model, checkVocabulary('tokens', body.tokens, model.tokenizer.vocabSize)) };
+  const { tokenizer } = modelFor(exchange, catalog, 'tokenize', body.model).model;
+  return { prompt: await tokenizer.decodeAsync(checkVocabulary('tokens', body.tokens, tokenizer.vocabSize)) };
 };
