@@ -16,7 +16,8 @@ const USAGE = `usage: npm run bench -- [MODEL ...] [options]
   MODEL            a GGUF file to race on, or one of these shapes, which is written once into target/bench with
                    random weights (default: all of them, 16 GB):
                    ${Object.keys(SHAPES).join(' ')}
-  --llama-bench P  also race llama.cpp's own llama-bench at this path, and the llama-batched-bench beside it
+  --llama-bench P  also race llama.cpp's own llama-bench at this path, and the llama-batched-bench beside it;
+                   build them for this CPU
   --long MODEL     also race on this model with a prompt of 4,096 tokens
   --trained MODEL  a trained model for the engine's benchmark (default: openai-community/gpt2)
   --only A,B       only these sections; the others keep their tables
