@@ -84,6 +84,29 @@ fn truncation_keeps_the_start_of_the_text_and_the_tokens_around_it() {
     assert_eq!(tokenizer.encode_truncated(&after_spaces, 5).unwrap(), expected);
 }
 
+/// llama.cpp's server ends the first text with EOS, and then with a separator if `add_sep_token` is set.
+#[test]
+fn a_gguf_file_says_whether_a_separator_parts_a_pair() {
+    const KEY: &[u8] = b"tokenizer.ggml.add_sep_token";
+    let fixtures = Path::new(env!("CARGO_MANIFEST_DIR")).join("../../__test__/fixtures/retrieval");
+    let path = Path::new(env!("CARGO_TARGET_TMPDIR")).join("separator.gguf");
+    for (name, separator) in [("xlm-roberta", "</s>"), ("roberta", "</s>"), ("modernbert", "[SEP]")] {
+        let mut file = std::fs::read(fixtures.join(format!("{name}-reranker/model.gguf"))).unwrap();
+        // Four bytes of type stand between a key and its value.
+        let value = file.windows(KEY.len()).position(|bytes| bytes == KEY).unwrap() + KEY.len() + 4;
+        for adds in [false, true] {
+            file[value] = adds.into();
+            std::fs::write(&path, &file).unwrap();
+            let tokenizer = Tokenizer::open(&path).unwrap();
+            let mut expected = tokenizer.encode("a cat", true).unwrap();
+            expected.extend(adds.then(|| tokenizer.token_id(separator).unwrap()));
+            expected.extend(&tokenizer.encode("the dog", true).unwrap()[1..]);
+            let pair = tokenizer.encode_pair("a cat", "the dog", 64, Side::Right).unwrap();
+            assert_eq!(pair.ids, expected, "{name} with {adds}");
+        }
+    }
+}
+
 #[test]
 fn texts_and_pairs_are_cut_as_in_transformers() {
     type Case = (String, String, String, usize, Vec<u32>, Vec<u32>, Vec<u32>);

@@ -210,8 +210,10 @@ fn wrap_texts(file: &GgufFile, blueprint: &mut Blueprint, model: &str, adds_bos:
     }
     let rules = file.string("tokenizer.ggml.pre")?;
     let is_roberta = (model == "t5" && !blueprint.prefix.is_empty()) || rules == Some("roberta-bpe");
-    if is_roberta {
-        blueprint.pair = Some(Pair::layout(&blueprint.prefix, &blueprint.suffix.repeat(2), &blueprint.suffix, 0));
+    if file.bool("tokenizer.ggml.add_sep_token")?.unwrap_or(is_roberta) {
+        let mut between = blueprint.suffix.clone();
+        between.extend(blueprint.named_token("sep_token").or_else(|| blueprint.named_token("eos_token")));
+        blueprint.pair = Some(Pair::layout(&blueprint.prefix, &between, &blueprint.suffix, 0));
     }
     if is_roberta || rules == Some("modern-bert") {
         let masks = blueprint.added.values_mut().filter(|token| matches!(&*token.content, "<mask>" | "[MASK]"));
