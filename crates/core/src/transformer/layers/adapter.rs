@@ -33,8 +33,8 @@ impl Change {
 
     /// Completes the outputs from `first` on of one token, whose input `down` has mapped to `narrow`.
     pub fn complete(&self, kernels: KernelSet, narrow: &[f32], bias: Option<&[f32]>, first: usize, out: &mut [f32]) {
-        if let Some(rows) = self.up.len().checked_div(self.rank) {
-            kernels.add_scaled_rows(out, narrow, &self.up[first..], rows);
+        if let Some(outputs) = self.up.len().checked_div(self.rank) {
+            kernels.add_scaled_rows(out, narrow, &self.up[first..], outputs);
         }
         for (index, (out, factor)) in (first..).zip(out.iter_mut().zip(self.factors.iter().skip(first))) {
             let bias = bias.map_or(0.0, |bias| bias[index]);
